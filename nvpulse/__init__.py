@@ -1,0 +1,1 @@
+"""Compile, check, dry-run and upload pulse sequences for NV spin ensembles."""

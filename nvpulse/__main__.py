@@ -1,0 +1,5 @@
+import sys
+
+from nvpulse.cli import main
+
+sys.exit(main())

@@ -1,0 +1,5 @@
+"""The `nvpulse` command."""
+
+from nvpulse.cli.app import main
+
+__all__ = ["main"]

@@ -1,0 +1,68 @@
+"""Finding the commands, and turning errors into messages and exit statuses."""
+
+import importlib
+import io
+import pkgutil
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from nvpulse.cli import commands
+from nvpulse.cli.output import print_error
+from nvpulse.errors import NvpulseError
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    words = sys.argv[1:] if arguments is None else arguments
+    for stream in (sys.stdout, sys.stderr):
+        # A Windows code page has no τ or λ.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        _build_app(words[0] if words else "")(words, prog_name="nvpulse")
+    except NvpulseError as error:
+        print_error(error, as_json="--json" in words)
+        return error.exit_status
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    return 0
+
+
+def _build_app(first_word: str) -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback()(_root)
+    modules = {m.name.replace("_", "-"): m.name for m in pkgutil.iter_modules(commands.__path__)}
+    # Importing only the command in use keeps the light ones quick.
+    for name in [first_word] if first_word in modules else modules:
+        command = importlib.import_module(f"{commands.__name__}.{modules[name]}").command
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    return app
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"nvpulse {version('nvpulse')}")
+        raise typer.Exit
+
+
+def _root(
+    _version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Compile, check, dry-run and upload pulse sequences for NV spin ensembles.
+
+    \b
+    Examples:
+      nvpulse check dirac2
+      nvpulse dry-run droid-r2d2
+
+    Exit status: 0 done, 1 a check failed, 2 bad input or beyond the hardware, 3 instrument fault.
+    """

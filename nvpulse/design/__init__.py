@@ -1,0 +1,1 @@
+"""Diagnosis, search and repair of sequences."""

@@ -1,0 +1,74 @@
+"""The errors that nvpulse raises on purpose. Each carries the command line's exit status."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from types import ModuleType
+
+
+class NvpulseError(Exception):
+    """A failure whose message is complete without a traceback."""
+
+    exit_status = 2
+
+
+class InputError(NvpulseError, ValueError):
+    """A file, flag or argument is wrong or ambiguous."""
+
+
+class CheckError(NvpulseError):
+    """A rule, a dry run or a fit failed, so the request was not carried out."""
+
+    exit_status = 1
+
+
+class InstrumentError(NvpulseError):
+    """An instrument reported a fault, or could not be reached."""
+
+    exit_status = 3
+
+
+@dataclass(frozen=True)
+class Violation:
+    """One limit that a request breaks, with the nearest legal value in `remedy`."""
+
+    place: str
+    kind: str
+    problem: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.place}: {self.problem}. {self.remedy}."
+
+
+class LimitError(NvpulseError):
+    """A request that the hardware cannot meet, with every broken limit at once."""
+
+    def __init__(self, violations: Iterable[Violation]) -> None:
+        self.violations = tuple(dict.fromkeys(violations))
+        super().__init__("\n".join(map(str, self.violations)))
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or lists them all when none is near."""
+    known = list(choices)
+    nearest = difflib.get_close_matches(word[:80].lower(), known, n=1)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(known)}."
+
+
+def quote(text: object) -> str:
+    """A user's text as it may stand in a one-line message."""
+    shown = str(text)
+    return repr(shown if len(shown) <= 60 else shown[:57] + "...")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"This needs the package {module}, which could not be imported ({error}). "
+            f'In the nvpulse folder, run: pip install ".[{extra}]"'
+        ) from error

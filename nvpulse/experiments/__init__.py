@@ -1,0 +1,1 @@
+"""Dry runs, uploads, sweeps and calibrations."""

@@ -1,0 +1,21 @@
+"""Reading and writing users' files: one decoder, one schema check, one atomic writer."""
+
+from nvpulse.files.builtin import builtin_files, locate
+from nvpulse.files.reading import read_bytes, read_text, read_toml, read_yaml
+from nvpulse.files.schema import Frequency, Schema, Time, quantity, validate
+from nvpulse.files.writing import write_atomically
+
+__all__ = [
+    "Frequency",
+    "Schema",
+    "Time",
+    "builtin_files",
+    "locate",
+    "quantity",
+    "read_bytes",
+    "read_text",
+    "read_toml",
+    "read_yaml",
+    "validate",
+    "write_atomically",
+]

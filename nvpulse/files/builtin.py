@@ -1,0 +1,41 @@
+"""Finding the sequences, benches and samples that ship with nvpulse."""
+
+from pathlib import Path
+from typing import Literal
+
+from nvpulse.errors import InputError, quote, suggest
+
+Kind = Literal["sequence", "bench", "sample"]
+
+_PATTERNS = {
+    "sequence": "sequences/*.toml",
+    "bench": "drivers/*.yaml",
+    "sample": "simulators/*.toml",
+}
+
+
+def builtin_files(kind: Kind) -> dict[str, Path]:
+    """The shipped files of one kind, by name."""
+    package = Path(__file__).parent.parent
+    # A wheel holds the data folders; an editable install finds them beside the package.
+    root = package / "_data" if (package / "_data").is_dir() else package.parent
+    return {path.stem: path for path in sorted(root.glob(_PATTERNS[kind]))}
+
+
+def locate(kind: Kind, name_or_path: str | Path) -> Path:
+    """The file that a built-in name or a path stands for. A built-in name wins."""
+    builtins = builtin_files(kind)
+    if isinstance(name_or_path, str) and name_or_path.strip().lower() in builtins:
+        return builtins[name_or_path.strip().lower()]
+    path = Path(name_or_path)
+    try:
+        if path.is_file():
+            return path
+    except OSError:
+        pass
+    if path.suffix or len(path.parts) > 1:
+        raise InputError(f"There is no {kind} file {path}. Check the path.")
+    raise InputError(
+        f"{quote(name_or_path)} is neither a built-in {kind} nor a file. "
+        + suggest(str(name_or_path), builtins)
+    )

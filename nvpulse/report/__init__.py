@@ -1,0 +1,1 @@
+"""Showing results in a terminal, a figure or a page. No physics lives here."""

@@ -1,0 +1,32 @@
+"""Frames, pulse trains, their timing and their files."""
+
+from nvpulse.sequences.claims import RULE_NAMES, rule_names
+from nvpulse.sequences.formats.native import to_toml
+from nvpulse.sequences.loading import library, load, save
+from nvpulse.sequences.sequence import DEFAULT_T90, DEFAULT_TAU, Sequence
+from nvpulse.sequences.shapes import SQUARE, Shape
+from nvpulse.sequences.steps import AXES, Frame, Gap, Pulse, Step
+from nvpulse.sequences.timed import TimedPulse, TimedSequence, Trajectory, cycle_counts
+
+__all__ = [
+    "AXES",
+    "DEFAULT_T90",
+    "DEFAULT_TAU",
+    "RULE_NAMES",
+    "SQUARE",
+    "Frame",
+    "Gap",
+    "Pulse",
+    "Sequence",
+    "Shape",
+    "Step",
+    "TimedPulse",
+    "TimedSequence",
+    "Trajectory",
+    "cycle_counts",
+    "library",
+    "load",
+    "rule_names",
+    "save",
+    "to_toml",
+]

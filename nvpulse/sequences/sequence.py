@@ -1,0 +1,202 @@
+"""The central value: one cycle of gaps and pulses."""
+
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, field, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import TypedDict, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nvpulse.display import Plottable
+from nvpulse.errors import InputError
+from nvpulse.sequences.claims import rule_names
+from nvpulse.sequences.conversion import frames_to_steps, steps_to_frames
+from nvpulse.sequences.intermediates import fill_intermediates
+from nvpulse.sequences.matrix import frames_to_matrix, matrix_to_frames
+from nvpulse.sequences.notation import parse_frames, parse_pulses, refuse_too_many
+from nvpulse.sequences.rotations import Matrix, order_of, orientation_with_frame, running_rotations
+from nvpulse.sequences.shapes import SQUARE, Shape
+from nvpulse.sequences.steps import Direction, Frame, Gap, Pulse, Step
+from nvpulse.sequences.timed import TimedSequence
+from nvpulse.units import Value, format_time, parse_time
+
+DEFAULT_TAU = Fraction(25, 10**9)
+DEFAULT_T90 = Fraction(10, 10**9)
+
+
+class Labels(TypedDict, total=False):
+    name: str
+    claims: tuple[str, ...]
+    source: str
+    provenance: str
+
+
+@dataclass(frozen=True, repr=False)
+class Sequence(Plottable):
+    """One cycle, as the gaps and pulses that hardware loops. Labels do not count in equality.
+
+    `start` is the first frame. Where it is not +z, the axes x, y and z keep the meaning that the
+    frames give them, and preparation and readout make up the difference. `tau` is set only if
+    the durations came with a unit. `notes` say what was chosen on the user's behalf.
+    """
+
+    _view = "sequence"
+
+    steps: tuple[Step, ...]
+    _: KW_ONLY
+    start: Direction = (0, 0, 1)
+    tau: Fraction | None = None
+    name: str = field(default="sequence", compare=False)
+    claims: tuple[str, ...] = field(default=(), compare=False)
+    source: str = field(default="", compare=False)
+    provenance: str = field(default="", compare=False)
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steps", tuple(self.steps))
+        object.__setattr__(self, "claims", rule_names(self.claims))
+        if not self.steps:
+            raise InputError("The sequence is empty. Give at least one gap or pulse.")
+        refuse_too_many(len(self.steps), "gaps and pulses")
+
+    @classmethod
+    def from_pulses(cls, pulses: str | Iterable[Step], **labels: Unpack[Labels]) -> "Sequence":
+        """From tokens like `tau 180@+x tau*2 90@30`, or from `Gap` and `Pulse` values."""
+        return cls(parse_pulses(pulses) if isinstance(pulses, str) else tuple(pulses), **labels)
+
+    @classmethod
+    def from_frames(cls, frames: str | Iterable[Frame], **labels: Unpack[Labels]) -> "Sequence":
+        """From tokens like `+z (+y) -z*2`, or from `Frame` values.
+
+        One π/2 pulse joins neighbours, and the last frame to the first. Between opposite
+        neighbours a frame is chosen, and reported in `notes`.
+        """
+        given = parse_frames(frames) if isinstance(frames, str) else tuple(frames)
+        if not given:
+            raise InputError("The sequence is empty. Give at least one frame.")
+        filled, inserted = fill_intermediates(given)
+        notes = tuple(_frame_notes(filled, inserted))
+        return cls(frames_to_steps(filled), start=filled[0].direction, notes=notes, **labels)
+
+    @classmethod
+    def from_matrix(
+        cls, matrix: ArrayLike, unit: str | None = None, **labels: Unpack[Labels]
+    ) -> "Sequence":
+        """From rows x, y, z and duration. Durations count in τ unless `unit` names a time."""
+        frames, tau = matrix_to_frames(matrix, unit)
+        return replace(cls.from_frames(frames, **labels), tau=tau)
+
+    @property
+    def pulses(self) -> tuple[Pulse, ...]:
+        return tuple(step for step in self.steps if isinstance(step, Pulse))
+
+    @cached_property
+    def has_frames(self) -> bool:
+        """Whether all pulses are quarter turns about ±x and ±y, so that a frame matrix exists."""
+        return all(pulse.is_quarter_turns for pulse in self.pulses)
+
+    @cached_property
+    def cycles_per_frame_list(self) -> int:
+        """The least number of cycles that ends in the first frame; `frames` covers that many."""
+        if not self.has_frames:
+            raise InputError(
+                f"{self.name} has no frame matrix, because not all of its pulses are multiples "
+                "of 90° about ±x or ±y. Use its pulse list."
+            )
+        return next(n for n in range(1, 5) if tuple(self.rotation_after(n)[2]) == self.start)
+
+    @cached_property
+    def frames(self) -> tuple[Frame, ...]:
+        """The toggling frames, until the pulses first end a cycle in the starting frame."""
+        turns = sum(pulse.angle.numerator // 90 for pulse in self.pulses)
+        refuse_too_many(turns * self.cycles_per_frame_list // 4, "full turns")
+        return steps_to_frames(self.steps * self.cycles_per_frame_list, self.start)
+
+    @cached_property
+    def step_rotations(self) -> Matrix:
+        """The rotation since the cycle began, before each step and after the last."""
+        rotations = running_rotations(self.steps)
+        rotations.flags.writeable = False
+        return rotations
+
+    @property
+    def net_rotation(self) -> Matrix:
+        """What the pulses of one cycle do to the Bloch vector."""
+        return self.step_rotations[-1]
+
+    @cached_property
+    def cycles_per_period(self) -> int | None:
+        """The least number of cycles with no net rotation; None if there is none up to 360."""
+        return order_of(self.net_rotation)
+
+    def rotation_after(self, cycles: int) -> Matrix:
+        """The matrix that takes the sequence's axes x, y, z to the lab's after whole `cycles`.
+
+        A start along axis `a` is prepared along column `a` of `rotation_after(0)`, and read
+        along column `a` of `rotation_after(cycles)`.
+        """
+        leftover = cycles % self.cycles_per_period if self.cycles_per_period else cycles
+        entry = np.array(orientation_with_frame(self.start), dtype=float)
+        return np.linalg.matrix_power(self.net_rotation, leftover) @ entry
+
+    def to_matrix(self) -> NDArray[np.float64]:
+        """Rows x, y, z and duration in τ."""
+        return frames_to_matrix(self.frames)
+
+    def to_frame_text(self) -> str:
+        return " ".join(map(str, self.frames))
+
+    def to_pulse_text(self) -> str:
+        return " ".join(map(str, self.steps))
+
+    def timed(
+        self, tau: Value | None = None, t90: Value = DEFAULT_T90, *, shape: Shape = SQUARE
+    ) -> TimedSequence:
+        """Give every step a duration. `tau` defaults to the sequence's own, or to 25 ns."""
+        gap = parse_time(tau, "tau") if tau is not None else self.tau or DEFAULT_TAU
+        quarter = parse_time(t90, "t90")
+        if gap == 0 and quarter == 0:
+            raise InputError("tau and t90 are both zero. Give tau a length, like 25ns.")
+        lengths = {
+            step: gap * step.length if isinstance(step, Gap) else quarter * step.angle / 90
+            for step in set(self.steps)
+        }
+        timed = TimedSequence(self, gap, quarter, tuple(lengths[s] for s in self.steps), shape)
+        if self.tau in (None, gap):
+            return timed
+        note = f"Every gap is rescaled: τ was {format_time(self.tau)} and is {format_time(gap)}."
+        return replace(timed, sequence=replace(self, notes=(*self.notes, note)))
+
+    def __add__(self, other: "Sequence") -> "Sequence":
+        """The pulses of this cycle, then those of `other`."""
+        if self.tau != other.tau:
+            raise InputError(f"{self.name} and {other.name} have different τ of their own.")
+        name = f"{self.name} + {other.name}"
+        return Sequence(self.steps + other.steps, start=self.start, tau=self.tau, name=name)
+
+    def __mul__(self, count: int) -> "Sequence":
+        """The pulses `count` times over, as one cycle."""
+        refuse_too_many(len(self.steps) * count, "gaps and pulses")
+        return replace(self, steps=self.steps * count, name=f"{self.name} * {count}")
+
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        return f"<Sequence {self.name!r}: {len(self.pulses)} pulses>"
+
+
+def _frame_notes(frames: tuple[Frame, ...], inserted: tuple[int, ...]) -> Iterable[str]:
+    if inserted:
+        chosen = [f"{frames[at]} after frame {at - earlier}" for earlier, at in enumerate(inserted)]
+        more = f", and {len(chosen) - 48:,} more" if len(chosen) > 48 else ""
+        yield (
+            "Opposite neighbours need an intermediate frame. Chosen to serve the finite-pulse "
+            f"rules best: {', '.join(chosen[:48])}{more}."
+        )
+    if frames[0].direction != (0, 0, 1):
+        yield (
+            f"The first frame is {frames[0].label}, not +z. The axes keep their names; "
+            "preparation and readout make up the difference."
+        )

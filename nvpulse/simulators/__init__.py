@@ -1,0 +1,1 @@
+"""Emulated instruments and simulated spins."""

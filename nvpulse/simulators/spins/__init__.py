@@ -1,0 +1,1 @@
+"""Spin dynamics under a drive."""

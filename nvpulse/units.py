@@ -1,0 +1,128 @@
+"""Exact quantities from text, and readable text from quantities."""
+
+import math
+import re
+from fractions import Fraction
+from numbers import Rational
+
+from quantiphy import Quantity
+
+from nvpulse.errors import InputError, quote
+
+Value = str | float | Fraction
+"""Text with a unit, or a number in SI units."""
+
+LONGEST_TIME = Fraction(10)
+
+_NUMBER = r"[+-]?(?:\d{1,40}(?:\.\d{0,40})?|\.\d{1,40})(?:[eE][+-]?\d{1,3})?"
+_QUANTITY = re.compile(rf"({_NUMBER})\s*([^\d\s.,+-].*)?")
+_PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "µ": "u", "μ": "u", "Μ": "u"})
+_EXPONENTS = {"p": -12, "n": -9, "u": -6, "m": -3, "": 0, "k": 3, "M": 6, "G": 9}
+_PREFIXES = {"s": "pnum", "Hz": "mkMG", "S/s": "kMG", "V": "um", "T": "pnum", "m": "pnum"}
+_EXAMPLES = {"s": "ns", "Hz": "MHz", "S/s": "GS/s", "V": "mV", "T": "uT", "m": "nm"}
+
+
+def exact(number: Value, place: str = "number") -> Fraction:
+    """A number as a fraction. A float is read to 15 digits, which drops only its binary noise."""
+    if isinstance(number, bool):
+        raise InputError(f"{place}: {number} is not a number.")
+    if isinstance(number, Rational):
+        return Fraction(int(number.numerator), int(number.denominator))
+    if isinstance(number, str):
+        text = number.translate(_PLAIN_SIGNS).strip()
+        if re.fullmatch(rf"{_NUMBER}|[+-]?\d{{1,40}}/0*[1-9]\d{{0,39}}", text):
+            value = Fraction(text)
+            if abs(value) < 10**100:
+                return value
+        raise InputError(
+            f"{place}: {quote(number)} is not a finite number. Write it like 2, 0.5 or 1/3."
+        )
+    try:
+        finite = math.isfinite(number)
+    except TypeError:
+        finite = False
+    if not finite:
+        raise InputError(f"{place}: {quote(number)} is not a finite number. Write it like 0.5.")
+    return Fraction(f"{number:.15g}")
+
+
+def parse_quantity(value: Value, unit: str, place: str) -> Fraction:
+    """`value` in the SI `unit`, exactly. Text must name its unit unless it is zero."""
+    if not isinstance(value, str):
+        return exact(value, place)
+    example = _EXAMPLES.get(unit, unit)
+    match = _QUANTITY.fullmatch(value.translate(_PLAIN_SIGNS).strip())
+    if match is None:
+        raise InputError(
+            f"{place}: {quote(value)} is not a finite number with a unit. "
+            f"Write it like 12.5{example}."
+        )
+    number = exact(match[1], place)
+    if match[2] is not None:
+        return number * unit_scale(match[2], unit, place)
+    if number != 0:
+        raise InputError(f"{place}: {quote(value)} has no unit. Write it like {match[1]}{example}.")
+    return number
+
+
+def unit_scale(written: str, unit: str, place: str) -> Fraction:
+    """The size of the `written` unit in the SI `unit`. Case counts only for milli and mega."""
+    text = written.translate(_PLAIN_SIGNS).strip()
+    prefixes = ["", *_PREFIXES.get(unit, "")]
+    matches = [prefix for prefix in prefixes if (prefix + unit).lower() == text.lower()]
+    if not matches:
+        known = ", ".join(prefix + unit for prefix in prefixes)
+        raise InputError(f"{place}: {quote(written)} is not a unit here. Use one of {known}.")
+    if matches[0] in ("m", "M"):
+        lower_case_mega = "M" in matches and text[0] == "m" and text[1:] != unit
+        if text[0] not in matches or lower_case_mega:
+            spellings = " or ".join(prefix + unit for prefix in matches)
+            raise InputError(
+                f"{place}: {quote(written)} could mean milli or mega. Write {spellings}."
+            )
+        matches = [text[0]]
+    return Fraction(10) ** _EXPONENTS[matches[0]]
+
+
+def parse_time(value: Value, place: str = "time") -> Fraction:
+    """A duration in seconds, from 0 to `LONGEST_TIME`."""
+    time = parse_quantity(value, "s", place)
+    if time < 0:
+        raise InputError(f"{place}: {format_time(time)} is negative. Give a time of 0 or more.")
+    if time > LONGEST_TIME:
+        raise InputError(
+            f"{place}: {format_time(time)} is over the limit of {format_time(LONGEST_TIME)}. "
+            "A bare number counts in seconds; name the unit, like '25 ns'."
+        )
+    return time
+
+
+def parse_frequency(value: Value, place: str = "frequency") -> Fraction:
+    """A signed frequency in Hz."""
+    return parse_quantity(value, "Hz", place)
+
+
+def format_quantity(value: float | Fraction, unit: str, digits: int = 6) -> str:
+    """`value` with an SI prefix, to `digits` significant digits."""
+    text: str = Quantity(float(value), unit).render(prec=digits - 1)
+    return text.replace(f" u{unit}", f" µ{unit}")
+
+
+def format_time(seconds: float | Fraction, digits: int = 6) -> str:
+    return format_quantity(seconds, "s", digits)
+
+
+def format_frequency(hertz: float | Fraction, digits: int = 6) -> str:
+    return format_quantity(hertz, "Hz", digits)
+
+
+def format_exact(number: Fraction) -> str:
+    """The shortest text that `exact` reads back as the same number."""
+    if number.denominator == 1:
+        return str(number.numerator)
+    decimal = f"{float(number):.15g}"
+    return decimal if Fraction(decimal) == number else str(number)
+
+
+def nanoseconds(seconds: float | Fraction) -> float:
+    return float(seconds * 10**9)
