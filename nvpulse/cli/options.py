@@ -26,7 +26,10 @@ Tau = Annotated[
     str | None,
     typer.Option("--tau", metavar="TIME", help="Gap between pulse edges. [default: 25ns]"),
 ]
-T90 = Annotated[str, typer.Option("--t90", metavar="TIME", help="Length of a π/2 pulse.")]
+T90 = Annotated[
+    str | None,
+    typer.Option("--t90", metavar="TIME", help="Length of a π/2 pulse. [default: 10ns]"),
+]
 Lambda = Annotated[
     str | None,
     typer.Option("--lambda", metavar="λ", help="XXZ anisotropy: 0 Heisenberg, 0.5 XY, -1 Ising."),
@@ -73,14 +76,15 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and no
 def timed_sequence(
     sequence: str,
     tau: str | None,
-    t90: str,
+    t90: str | None,
     lambda_: str | None = None,
     unit: str | None = None,
     shape: Shape = SQUARE,
 ) -> TimedSequence:
     """The sequence that the shared flags describe."""
     gap = None if tau is None else parse_time(tau, "--tau")
-    timed = load(sequence, unit=unit).timed(gap, parse_time(t90, "--t90"), shape=shape)
+    quarter = None if t90 is None else parse_time(t90, "--t90")
+    timed = load(sequence, unit=unit).timed(gap, quarter, shape=shape)
     if lambda_ is None:
         return timed
     from nvpulse.theory import xxz
