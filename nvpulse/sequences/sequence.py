@@ -38,8 +38,8 @@ class Sequence(Plottable):
     """One cycle, as the gaps and pulses that hardware loops. Labels do not count in equality.
 
     `start` is the first frame. Where it is not +z, the axes x, y and z keep the meaning that the
-    frames give them, and preparation and readout make up the difference. `tau` is set only if
-    the durations came with a unit. `notes` say what was chosen on the user's behalf.
+    frames give them, and preparation and readout make up the difference. `tau` and `t90` are set
+    only if the source gave them. `notes` say what was chosen on the user's behalf.
     """
 
     _view = "sequence"
@@ -48,6 +48,7 @@ class Sequence(Plottable):
     _: KW_ONLY
     start: Direction = (0, 0, 1)
     tau: Fraction | None = None
+    t90: Fraction | None = None
     name: str = field(default="sequence", compare=False)
     claims: tuple[str, ...] = field(default=(), compare=False)
     source: str = field(default="", compare=False)
@@ -152,11 +153,12 @@ class Sequence(Plottable):
         return " ".join(map(str, self.steps))
 
     def timed(
-        self, tau: Value | None = None, t90: Value = DEFAULT_T90, *, shape: Shape = SQUARE
+        self, tau: Value | None = None, t90: Value | None = None, *, shape: Shape = SQUARE
     ) -> TimedSequence:
-        """Give every step a duration. `tau` defaults to the sequence's own, or to 25 ns."""
+        """Give every step a duration. The defaults are the sequence's own, or 25 ns and 10 ns."""
         gap = parse_time(tau, "tau") if tau is not None else self.tau or DEFAULT_TAU
-        quarter = parse_time(t90, "t90")
+        own_t90 = DEFAULT_T90 if self.t90 is None else self.t90
+        quarter = own_t90 if t90 is None else parse_time(t90, "t90")
         if gap == 0 and quarter == 0:
             raise InputError("tau and t90 are both zero. Give tau a length, like 25ns.")
         lengths = {
@@ -164,17 +166,22 @@ class Sequence(Plottable):
             for step in set(self.steps)
         }
         timed = TimedSequence(self, gap, quarter, tuple(lengths[s] for s in self.steps), shape)
-        if self.tau in (None, gap):
+        changes = (("gap", "τ", self.tau, gap), ("pulse", "t90", self.t90, quarter))
+        notes = [
+            f"Every {step} is rescaled: {symbol} was {format_time(own)} and is {format_time(used)}."
+            for step, symbol, own, used in changes
+            if own is not None and own != used
+        ]
+        if not notes:
             return timed
-        note = f"Every gap is rescaled: τ was {format_time(self.tau)} and is {format_time(gap)}."
-        return replace(timed, sequence=replace(self, notes=(*self.notes, note)))
+        return replace(timed, sequence=replace(self, notes=(*self.notes, *notes)))
 
     def __add__(self, other: "Sequence") -> "Sequence":
         """The pulses of this cycle, then those of `other`."""
-        if self.tau != other.tau:
-            raise InputError(f"{self.name} and {other.name} have different τ of their own.")
-        name = f"{self.name} + {other.name}"
-        return Sequence(self.steps + other.steps, start=self.start, tau=self.tau, name=name)
+        if (self.tau, self.t90) != (other.tau, other.t90):
+            raise InputError(f"{self.name} and {other.name} have different τ or t90 of their own.")
+        steps, name = self.steps + other.steps, f"{self.name} + {other.name}"
+        return Sequence(steps, start=self.start, tau=self.tau, t90=self.t90, name=name)
 
     def __mul__(self, count: int) -> "Sequence":
         """The pulses `count` times over, as one cycle."""
