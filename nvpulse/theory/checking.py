@@ -1,0 +1,177 @@
+"""Checking a sequence against the rules, in all three readings."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from nvpulse.display import Plottable
+from nvpulse.sequences import Sequence, TimedSequence, rule_names
+from nvpulse.theory.integrals import ISING, Integrals
+from nvpulse.theory.interactions import Interaction, average_couplings
+from nvpulse.theory.moments import Array
+from nvpulse.theory.path import as_timed, frame_path
+from nvpulse.theory.rules import RULES, ZERO, Rule
+from nvpulse.units import nanoseconds
+
+_ROUNDING_NOISE = 1e-13
+
+
+@dataclass(frozen=True)
+class RuleResult:
+    """One rule's residuals. `axes` names the components that are not zero, largest first."""
+
+    name: str
+    order: int
+    ideal: float
+    finite: float
+    best_start: float
+    demanded: bool
+    failed: bool
+    axes: tuple[str, ...]
+    effect: str
+
+    @property
+    def holds(self) -> bool:
+        """Whether the `ideal` reading is zero."""
+        return self.ideal < ZERO
+
+    @property
+    def problem(self) -> str:
+        """Which reading is not zero, on which axes, and what that does to the spins."""
+        reading = f"{self.best_start:.3g} with finite pulses" if self.holds else f"{self.ideal:.3g}"
+        more = f" and {len(self.axes) - 6} more" if len(self.axes) > 6 else ""
+        return f"{self.name} is {reading}, on {', '.join(self.axes[:6])}{more}. {self.effect}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RuleReport(Plottable):
+    """`couplings` is (gx, gy, gz) of the average Hamiltonian, with the pulses counted."""
+
+    _view = "rules"
+
+    timed: TimedSequence
+    rules: Mapping[str, RuleResult]
+    couplings: tuple[float, ...]
+    strict: bool = False
+    notes: tuple[str, ...] = ()
+
+    @property
+    def failures(self) -> tuple[str, ...]:
+        """The names of the demanded rules that fail."""
+        return tuple(name for name, rule in self.rules.items() if rule.failed)
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("order", "ideal", "finite", "best_start", "demanded", "failed", "axes")
+        return {
+            "sequence": self.timed.name,
+            "passed": self.passed,
+            "failures": list(self.failures),
+            "rules": {n: {key: getattr(r, key) for key in keys} for n, r in self.rules.items()},
+            "couplings": list(self.couplings),
+            "cycles_per_period": self.timed.sequence.cycles_per_period,
+            "period_ns": nanoseconds(self.timed.period),
+            "notes": list(self.notes),
+        }
+
+    def __repr__(self) -> str:
+        verdict = "passed" if self.passed else f"fails {', '.join(self.failures)}"
+        return f"<RuleReport {self.timed.name!r}: {verdict}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """The integrals with ideal and with finite pulses, and the means that each should have."""
+
+    timed: TimedSequence
+
+    @cached_property
+    def finite(self) -> Integrals:
+        return Integrals(frame_path(self.timed))
+
+    @cached_property
+    def ideal(self) -> Integrals:
+        return Integrals(self.finite.path.ideal())
+
+    @cached_property
+    def finite_target(self) -> Array:
+        wanted = np.zeros(10)
+        wanted[list(ISING)] = np.array(self.timed.target or 1 / 3, dtype=float)
+        return wanted
+
+    @cached_property
+    def ideal_target(self) -> Array:
+        """Engineered gaps were set with the pulses counted, so take the pulses' part out."""
+        wanted = self.finite_target.copy()
+        engineered = list(ISING) if self.timed.target else []
+        stretch = self.finite.path.durations.sum() / self.ideal.path.durations.sum()
+        missed = (self.finite.means - wanted) * stretch
+        wanted[engineered] = (self.ideal.means - missed)[engineered]
+        return wanted
+
+
+def check(
+    timed: Sequence | TimedSequence,
+    *,
+    require: str | Iterable[str] = (),
+    strict: bool = False,
+    interaction: Interaction = "nv",
+) -> RuleReport:
+    """Take all eleven rules over one period, in time linear in the number of frames.
+
+    The sequence's claims (the order-0 rules if it has none) and the rules in `require` are
+    demanded: each fails unless its `ideal` reading is zero, and with `strict` its `best_start`
+    reading too. `interaction` matters only for the couplings reported.
+    """
+    timed = as_timed(timed)
+    claims = timed.sequence.claims or [name for name, rule in RULES.items() if rule.order == 0]
+    demanded = {*claims, *rule_names(require), *(["ising"] if timed.target else [])}
+    readings = Readings(timed)
+    results = {n: _judge(rule, readings, n in demanded, strict) for n, rule in RULES.items()}
+    couplings = average_couplings(readings.finite.means[list(ISING)], interaction)
+    return RuleReport(timed, MappingProxyType(results), couplings, strict, _notes(readings))
+
+
+def _judge(rule: Rule, readings: Readings, demanded: bool, strict: bool) -> RuleResult:
+    ideal = np.abs(rule.components(readings.ideal, readings.ideal_target))
+    finite = np.abs(rule.components(readings.finite, readings.finite_target))
+    best_start = finite.max()
+    if rule.order and readings.timed.sequence.cycles_per_period:
+        best_start = min(best_start, rule.best_start(readings.finite))
+    shown, labels = ideal if ideal.max() >= ZERO else finite, rule.labels
+    largest_first = np.argsort(-shown.round(12), kind="stable")
+    return RuleResult(
+        name=rule.name,
+        order=rule.order,
+        ideal=_without_noise(ideal.max()),
+        finite=_without_noise(finite.max()),
+        best_start=_without_noise(best_start),
+        demanded=demanded,
+        failed=demanded and bool(ideal.max() >= ZERO or (strict and best_start >= ZERO)),
+        axes=tuple(labels[k] for k in largest_first if shown[k] >= ZERO),
+        effect=rule.effect,
+    )
+
+
+def _without_noise(residual: float) -> float:
+    return float(residual) if residual > _ROUNDING_NOISE else 0.0
+
+
+def _notes(readings: Readings) -> tuple[str, ...]:
+    sequence, path = readings.timed.sequence, readings.finite.path
+    notes = list(sequence.notes)
+    if sequence.cycles_per_period is None:
+        notes.append(
+            "The pulses never add up to the identity, so there is no period. The rules are taken "
+            "over one cycle, from its first frame."
+        )
+    if not path.durations[path.is_gap].any():
+        notes.append("There is no free time, so the ideal reading is the finite one.")
+    return tuple(notes)

@@ -1,0 +1,248 @@
+"""Gaps that give XXZ and XYZ couplings, with the pulses counted and the cycle time kept."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from fractions import Fraction
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nvpulse.errors import InputError
+from nvpulse.sequences import Sequence, TimedSequence
+from nvpulse.theory.budget import Budget, GapGroup, gap_weights, time_budget
+from nvpulse.theory.interactions import Interaction, Triple, secular_couplings, three_numbers
+from nvpulse.theory.path import as_timed
+from nvpulse.units import Value, exact, format_time
+
+Exact = NDArray[np.object_]
+
+_SLACK = Fraction(1, 10**12)
+
+
+def axis_shares(timed: Sequence | TimedSequence) -> Triple:
+    """p_μ = ∫ f_μ² / T over the period. Exact for square quarter turns, else to 14 digits."""
+    timed = as_timed(timed)
+    x, y, z = (time / timed.cycle_time for time in time_budget(timed).in_total)
+    return x, y, z
+
+
+def achieved_lambda(timed: Sequence | TimedSequence) -> Fraction:
+    """λ = 3·p_z − 1."""
+    return 3 * axis_shares(timed)[2] - 1
+
+
+def xxz_shares(lam: Value) -> Triple:
+    """The shares of the period that the anisotropy λ needs."""
+    z = (1 + exact(lam, "lambda")) / 3
+    return (1 - z) / 2, (1 - z) / 2, z
+
+
+def xxz(timed: Sequence | TimedSequence, lam: Value) -> TimedSequence:
+    """Stretch the gaps so that `nv` couplings average to (1+λ, 1+λ, 1−2λ)/3.
+
+    λ fixes the shares of the axes, so `dipolar` couplings become (λ/2, λ/2, −λ).
+    """
+    timed, wanted = as_timed(timed), exact(lam, "lambda")
+    budget, shares = time_budget(timed), xxz_shares(wanted)
+    times = _gap_times(timed, budget, shares)
+    if times is not None and min(times) >= 0:
+        return _retimed(timed, budget, times, shares)
+    if times is None:
+        problem = f"{timed.name} cannot reach λ = {_number(wanted)}: {_rigidity(budget)}."
+        remedy = "Use a sequence that rests on x, y and z, like droid-r2d2."
+    else:
+        problem = f"λ = {_number(wanted)} needs {_negative_gaps(timed, budget, times)}."
+        remedy = _remedy(timed, budget, shares)
+    raise InputError(f"{problem} {_lambda_reach(timed, budget, wanted)}\n{remedy}")
+
+
+def xyz(
+    timed: Sequence | TimedSequence,
+    couplings: str | Iterable[Value],
+    *,
+    interaction: Interaction = "nv",
+) -> TimedSequence:
+    """Stretch the gaps so that `interaction` averages to `couplings` = (gx, gy, gz)."""
+    timed, wanted = as_timed(timed), three_numbers(couplings, "couplings")
+    budget, shares = time_budget(timed), _shares_for(wanted, interaction)
+    times = _gap_times(timed, budget, shares)
+    if times is not None and min(times) >= 0:
+        return _retimed(timed, budget, times, shares)
+    if times is None:
+        problem = f"{timed.name} cannot reach g = {_triple(wanted)}: {_rigidity(budget)}."
+        remedy = "Use a sequence that rests on x, y and z, like droid-r2d2."
+    else:
+        problem = f"g = {_triple(wanted)} needs {_negative_gaps(timed, budget, times)}."
+        remedy = _remedy(timed, budget, shares)
+    corners = ", ".join(map(_triple, reachable_couplings(timed, interaction=interaction)))
+    raise InputError(f"{problem} {_timing(timed)}, g can be any mix of {corners}.\n{remedy}")
+
+
+def reachable_couplings(
+    timed: Sequence | TimedSequence, *, interaction: Interaction = "nv"
+) -> tuple[Triple, ...]:
+    """The corners of the region that `xyz` reaches; in each, one axis has all the free time."""
+    timed = as_timed(timed)
+    heisenberg, ising = secular_couplings(interaction)
+    corners = (heisenberg + ising * shares for shares in _corners(timed, time_budget(timed)))
+    return tuple((x, y, z) for x, y, z in corners)
+
+
+def lambda_range(timed: Sequence | TimedSequence) -> tuple[Fraction, Fraction]:
+    """The least and the greatest λ that `xxz` reaches."""
+    timed = as_timed(timed)
+    budget = time_budget(timed)
+    reach = _lambda_range(timed, budget)
+    if reach is None:
+        raise InputError(f"{timed.name} reaches no XXZ couplings: {_rigidity(budget)}.")
+    return reach
+
+
+def _corners(timed: TimedSequence, budget: Budget) -> list[Exact]:
+    pulses = np.array(budget.in_pulses)
+    free = timed.cycle_time - pulses.sum()
+    spent = [pulses + free * np.array(group.shares) for group in budget.groups] or [pulses]
+    return [times / timed.cycle_time for times in spent]
+
+
+def _lambda_range(timed: TimedSequence, budget: Budget) -> tuple[Fraction, Fraction] | None:
+    """Where the line p_x = p_y meets the reachable region."""
+    corners = [(x - y, 3 * z - 1) for x, y, z in _corners(timed, budget)]
+    reached = [lam for lean, lam in corners if abs(lean) < _SLACK]
+    for (lean, lam), (other_lean, other_lam) in combinations(corners, 2):
+        if lean * other_lean < 0:
+            reached.append(lam + (other_lam - lam) * lean / (lean - other_lean))
+    return (min(reached), max(reached)) if reached else None
+
+
+def _shares_for(couplings: Triple, interaction: Interaction) -> Triple:
+    heisenberg, ising = secular_couplings(interaction)
+    if ising == 0:
+        raise InputError("interaction: no pulse changes a Heisenberg coupling, gx = gy = gz.")
+    trace, asked = 3 * heisenberg + ising, sum(couplings)
+    if abs(asked - trace) > _SLACK:
+        scaled = trace * asked > 0
+        nearest = [g * trace / asked if scaled else g + (trace - asked) / 3 for g in couplings]
+        raise InputError(
+            f"couplings: pulses keep gx + gy + gz at {_number(trace)}, and these add up to "
+            f"{float(asked):.12g}. Try {','.join(map(str, nearest))}."
+        )
+    x, y = ((g - heisenberg) / ising for g in couplings[:2])
+    return x, y, 1 - x - y
+
+
+def _gap_times(timed: TimedSequence, budget: Budget, shares: Triple) -> list[Fraction] | None:
+    """The time per cycle that each group of gaps needs; None if no times would do."""
+    needed = np.array(shares) * timed.cycle_time - np.array(budget.in_pulses)
+    return _mix(budget.groups, needed, _SLACK * timed.cycle_time)
+
+
+def _mix(groups: tuple[GapGroup, ...], needed: Exact, slack: Fraction) -> list[Fraction] | None:
+    """Amounts of the groups that add up to `needed`; none negative, if that can be helped."""
+    found = []
+    for size in range(min(len(groups), 3), 0, -1):
+        for chosen in combinations(range(len(groups)), size):
+            columns = np.array([groups[k].shares for k in chosen]).T
+            amounts = _least_squares(columns, needed)
+            if amounts is not None and max(abs(columns @ amounts - needed)) <= slack:
+                amounts[abs(amounts) <= slack] = Fraction(0)
+                amounts[np.argmax(amounts)] += needed.sum() - amounts.sum()
+                by_group = dict(zip(chosen, amounts, strict=True))
+                found.append([by_group.get(k, Fraction(0)) for k in range(len(groups))])
+                if min(amounts) >= 0:
+                    return found[-1]
+    return max(found, key=min, default=None)
+
+
+def _least_squares(columns: Exact, needed: Exact) -> Exact | None:
+    """Gauss–Jordan on the normal equations, in fractions; None if the columns are dependent."""
+    rows = columns.T @ np.column_stack([columns, needed])
+    for k in range(len(rows)):
+        if rows[k, k] < _SLACK:
+            return None
+        pivot = rows[k] / rows[k, k]
+        rows = rows - np.outer(rows[:, k], pivot)
+        rows[k] = pivot
+    return rows[:, -1]
+
+
+def _retimed(
+    timed: TimedSequence, budget: Budget, times: list[Fraction], shares: Triple
+) -> TimedSequence:
+    durations = list(timed.durations)
+    for group, time in zip(budget.groups, times, strict=True):
+        for step, weight in zip(group.steps, gap_weights(timed, group.steps), strict=True):
+            durations[step] = time * weight
+    return replace(timed, durations=tuple(durations), target=shares)
+
+
+def _rigidity(budget: Budget) -> str:
+    if not budget.groups:
+        return "it has no gaps to stretch"
+    if tied := next((group.axes for group in budget.groups if len(group.axes) > 1), None):
+        return f"the same gaps serve {_listed(tied)}, so those axes cannot be set apart"
+    return f"it has free time only on {_listed(group.axes for group in budget.groups)}"
+
+
+def _negative_gaps(timed: TimedSequence, budget: Budget, times: list[Fraction]) -> str:
+    axes_by_gap: dict[Fraction, str] = {}
+    for group, time in zip(budget.groups, times, strict=True):
+        if time < 0:
+            gap = time * max(gap_weights(timed, group.steps))
+            axes_by_gap[gap] = axes_by_gap.get(gap, "") + group.axes
+    return " and ".join(
+        f"{_listed(axes)} gaps of −{format_time(-gap, 4)}" for gap, axes in axes_by_gap.items()
+    )
+
+
+def _remedy(timed: TimedSequence, budget: Budget, shares: Triple) -> str:
+    """Gap times are linear in τ: a part that grows with the free time, less the pulses' part."""
+    pulse_time = sum(budget.in_pulses, Fraction(0))
+    free = timed.cycle_time - pulse_time
+    growth = _mix(budget.groups, np.array(shares), _SLACK)
+    times = _gap_times(timed, budget, shares)
+    if growth is None or times is None or min(growth) < 0:
+        return "No τ or t90 reaches it, since no axis can have less than none of the time."
+    short = [(time, rate) for time, rate in zip(times, growth, strict=True) if time < 0]
+    if any(rate == 0 for _, rate in short):
+        return "Only ideal pulses (--t90 0) reach it; a longer --tau comes closer."
+    if free == 0 or timed.tau == 0:
+        return "Raise --tau."
+    tau = timed.tau * (1 + max(-time / rate for time, rate in short) / free)
+    digit = Fraction(10) ** (math.floor(math.log10(tau)) - 2)
+    return (
+        f"Raise --tau to {format_time(math.ceil(tau / digit) * digit)} or more, or shorten --t90."
+    )
+
+
+def _lambda_reach(timed: TimedSequence, budget: Budget, wanted: Fraction) -> str:
+    reach = _lambda_range(timed, budget)
+    if reach is None:
+        return "No λ gives x and y equal shares."
+    least, most = reach
+    if least == most:
+        return f"{_timing(timed)}, λ is fixed at {_number(least)}."
+    nearest = least if wanted < least else most
+    # The rounded ends of the range may lie just outside it.
+    inside = nearest if nearest.denominator < 1000 else math.trunc(nearest * 10**6) / 10**6
+    span = f"λ runs from {_number(round(least, 3))} to {_number(round(most, 3))}"
+    return f"{_timing(timed)}, {span}; the nearest is --lambda={inside}."
+
+
+def _timing(timed: TimedSequence) -> str:
+    return f"With τ = {format_time(timed.tau)} and t90 = {format_time(timed.t90)}"
+
+
+def _number(value: Fraction) -> str:
+    return f"{float(value):.6g}".replace("-", "−")
+
+
+def _triple(values: Triple) -> str:
+    return f"({', '.join(_number(round(value, 3)) for value in values)})"
+
+
+def _listed(words: Iterable[str]) -> str:
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
