@@ -1,0 +1,108 @@
+"""Polarization against time, and the coherence time read from it."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nvpulse.display import Plottable
+from nvpulse.errors import InputError
+from nvpulse.sequences import AXES
+from nvpulse.simulators.spins.draws import Reals
+
+T80_LEVEL = 0.8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dynamics(Plottable):
+    """`polarization[a]` is 2⟨S_a⟩ per spin after a start along +a, at each of `cycles`.
+
+    `time` is in seconds. `error[a]` is the standard error over draws: zero by default, and NaN
+    where one random draw cannot tell. `error_bound` limits the numerical error of an engine that
+    truncates. `observable` says so if the values are correlations instead.
+    """
+
+    _view = "dynamics"
+
+    cycles: tuple[int, ...]
+    time: Reals
+    polarization: Mapping[str, Reals]
+    error: Mapping[str, Reals] = field(default_factory=dict)
+    _: KW_ONLY
+    engine: str = ""
+    name: str = ""
+    sample: str = ""
+    period_cycles: int = 1
+    spins: int | None = None
+    draws: int | None = None
+    seed: int | None = None
+    error_bound: float | None = None
+    observable: str = "polarization"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cycles", tuple(map(int, self.cycles)))
+        object.__setattr__(self, "time", self._column(self.time))
+        error = self.error or dict.fromkeys(self.polarization, np.zeros(len(self.cycles)))
+        for name, table in (("polarization", self.polarization), ("error", error)):
+            object.__setattr__(self, name, {a: self._column(table[a]) for a in AXES if a in table})
+
+    def _column(self, values: ArrayLike) -> Reals:
+        column = np.array(values, dtype=float)
+        if column.shape != (len(self.cycles),):
+            raise InputError(f"Give one value for each of the {len(self.cycles)} cycle counts.")
+        column.flags.writeable = False
+        return column
+
+    @property
+    def mean(self) -> Reals:
+        """The polarization averaged over the starts."""
+        return np.mean(list(self.polarization.values()), axis=0)
+
+    @property
+    def t80(self) -> float | None:
+        """When `mean` first falls to 0.8, in seconds, interpolated between whole periods.
+
+        None if the cycle counts do not bracket that moment.
+        """
+        counts, first = np.unique(self.cycles, return_index=True)
+        whole = first[counts % self.period_cycles == 0]
+        time, mean = self.time[whole], self.mean[whole]
+        if len(whole) and self.cycles[whole[0]] == self.period_cycles:
+            time, mean = np.append(0.0, time), np.append(1.0, mean)
+        return first_crossing(time, mean)
+
+    def to_dict(self) -> dict[str, Any]:
+        t80 = self.t80
+        return {
+            "sequence": self.name,
+            "sample": self.sample,
+            "engine": self.engine,
+            "spins": self.spins,
+            "draws": self.draws,
+            "seed": self.seed,
+            "observable": self.observable,
+            "cycles": list(self.cycles),
+            "time_ns": [float(f"{seconds * 1e9:.15g}") for seconds in self.time],
+            "polarization": {axis: _listed(values) for axis, values in self.polarization.items()},
+            "error": {axis: _listed(values) for axis, values in self.error.items()},
+            "error_bound": self.error_bound,
+            "t80_ns": None if t80 is None else t80 * 1e9,
+        }
+
+    def __repr__(self) -> str:
+        return f"<Dynamics of {self.name!r} on {self.sample!r}: {len(self.cycles)} times>"
+
+
+def first_crossing(time: Reals, values: Reals) -> float | None:
+    """When `values` first fall to 0.8; None if they never do, or begin there."""
+    below = np.flatnonzero(values <= T80_LEVEL)
+    if len(below) == 0 or below[0] == 0:
+        return None
+    bracket = [below[0], below[0] - 1]
+    return float(np.interp(T80_LEVEL, values[bracket], time[bracket]))
+
+
+def _listed(values: Reals) -> list[float | None]:
+    return [float(value) if np.isfinite(value) else None for value in values]
