@@ -16,10 +16,21 @@ LONGEST_TIME = Fraction(10)
 
 _NUMBER = r"[+-]?(?:\d{1,40}(?:\.\d{0,40})?|\.\d{1,40})(?:[eE][+-]?\d{1,3})?"
 _QUANTITY = re.compile(rf"({_NUMBER})\s*([^\d\s.,+-].*)?")
-_PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "µ": "u", "μ": "u", "Μ": "u"})
+# Not NFKC, which would also turn 10² into 102.
+_PLAIN_SIGNS = (
+    {full_width: chr(full_width - 0xFEE0) for full_width in range(0xFF01, 0xFF5F)}
+    | dict.fromkeys(map(ord, "−–—‐‑‒"), "-")
+    | dict.fromkeys(map(ord, "µμΜ"), "u")
+)
+_SECONDS = re.compile(r"(?:(p)ico|(n)ano|(micro)|(m)illi|(?-i:([pnum])))?sec(?:ond)?s?", re.I)
 _EXPONENTS = {"p": -12, "n": -9, "u": -6, "m": -3, "": 0, "k": 3, "M": 6, "G": 9}
 _PREFIXES = {"s": "pnum", "Hz": "mkMG", "S/s": "kMG", "V": "um", "T": "pnum", "m": "pnum"}
 _EXAMPLES = {"s": "ns", "Hz": "MHz", "S/s": "GS/s", "V": "mV", "T": "uT", "m": "nm"}
+
+
+def plain_signs(text: str) -> str:
+    """`text` with typographic minus signs, µ and full-width characters in ASCII."""
+    return text if text.isascii() else text.translate(_PLAIN_SIGNS)
 
 
 def exact(number: Value, place: str = "number") -> Fraction:
@@ -29,17 +40,17 @@ def exact(number: Value, place: str = "number") -> Fraction:
     if isinstance(number, Rational):
         return Fraction(int(number.numerator), int(number.denominator))
     if isinstance(number, str):
-        text = number.translate(_PLAIN_SIGNS).strip()
+        text = plain_signs(number).strip()
         if re.fullmatch(rf"{_NUMBER}|[+-]?\d{{1,40}}/0*[1-9]\d{{0,39}}", text):
             value = Fraction(text)
-            if abs(value) < 10**100:
+            if value == 0 or 1e-200 < abs(value) < 1e100:
                 return value
         raise InputError(
             f"{place}: {quote(number)} is not a finite number. Write it like 2, 0.5 or 1/3."
         )
     try:
         finite = math.isfinite(number)
-    except TypeError:
+    except (TypeError, ValueError):
         finite = False
     if not finite:
         raise InputError(f"{place}: {quote(number)} is not a finite number. Write it like 0.5.")
@@ -51,7 +62,7 @@ def parse_quantity(value: Value, unit: str, place: str) -> Fraction:
     if not isinstance(value, str):
         return exact(value, place)
     example = _EXAMPLES.get(unit, unit)
-    match = _QUANTITY.fullmatch(value.translate(_PLAIN_SIGNS).strip())
+    match = _QUANTITY.fullmatch(plain_signs(value).strip())
     if match is None:
         raise InputError(
             f"{place}: {quote(value)} is not a finite number with a unit. "
@@ -67,7 +78,9 @@ def parse_quantity(value: Value, unit: str, place: str) -> Fraction:
 
 def unit_scale(written: str, unit: str, place: str) -> Fraction:
     """The size of the `written` unit in the SI `unit`. Case counts only for milli and mega."""
-    text = written.translate(_PLAIN_SIGNS).strip()
+    text = plain_signs(written).strip()
+    if unit == "s" and (word := _SECONDS.fullmatch(text)):
+        text = "".join(filter(None, word.groups())).lower().replace("micro", "u") + "s"
     prefixes = ["", *_PREFIXES.get(unit, "")]
     matches = [prefix for prefix in prefixes if (prefix + unit).lower() == text.lower()]
     if not matches:

@@ -2,7 +2,7 @@
 
 from nvpulse.files.builtin import builtin_files, locate
 from nvpulse.files.reading import read_bytes, read_text, read_toml, read_yaml
-from nvpulse.files.schema import Frequency, Schema, Time, quantity, validate
+from nvpulse.files.schema import Frequency, Schema, Time, fold_keys, quantity, validate
 from nvpulse.files.writing import write_atomically
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "Schema",
     "Time",
     "builtin_files",
+    "fold_keys",
     "locate",
     "quantity",
     "read_bytes",

@@ -1,5 +1,7 @@
 """Finding the sequences, benches and samples that ship with nvpulse."""
 
+import difflib
+from itertools import islice
 from pathlib import Path
 from typing import Literal
 
@@ -34,8 +36,19 @@ def locate(kind: Kind, name_or_path: str | Path) -> Path:
     except OSError:
         pass
     if path.suffix or len(path.parts) > 1:
-        raise InputError(f"There is no {kind} file {path}. Check the path.")
+        raise InputError(f"There is no {kind} file {path}. {_nearest_file(path, builtins)}")
     raise InputError(
         f"{quote(name_or_path)} is neither a built-in {kind} nor a file. "
         + suggest(str(name_or_path), builtins)
     )
+
+
+def _nearest_file(path: Path, builtins: dict[str, Path]) -> str:
+    if path.stem.lower() in builtins:
+        return f"For the built-in one, write {path.stem.lower()}."
+    try:
+        names = [neighbour.name for neighbour in islice(path.parent.iterdir(), 2000)]
+    except (OSError, ValueError):
+        names = []
+    nearest = difflib.get_close_matches(path.name[:255], set(names) - {path.name}, 1, 0.75)
+    return f"Did you mean {path.with_name(nearest[0])}?" if nearest else "Check the path."

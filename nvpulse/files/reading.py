@@ -1,41 +1,174 @@
-"""Files as bytes, text, TOML or YAML."""
+"""Files as bytes, text, TOML, YAML or JSON."""
 
+import json
+import logging
+import re
 import tomllib
+import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from nvpulse.errors import InputError
+from nvpulse.errors import InputError, quote
+from nvpulse.files.decoding import decode
+from nvpulse.files.limits import (
+    DEEPEST_NESTING,
+    LARGEST_FILE,
+    LARGEST_YAML,
+    MOST_YAML_VALUES,
+    refuse_deep,
+    refuse_large,
+    too_deep,
+)
 
-LARGEST_FILE = 64 * 2**20
+# tomllib is quadratic in the parts of a dotted key, so these are counted beforehand.
+_LONG_DOTTED_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{DEEPEST_NESTING}}}"""
+)
+_TOML_HINTS = (
+    ("[“”‘’„]", 'Use straight quotes (").'),
+    (r"=\s*+(#|$)", "Give a value, or remove the line."),
+    (r"=\s*+[+-]?\d++,\d", "Write a decimal point, not a comma."),
+    (r"^[^=]*+=[^\"']*−", "Write the minus sign as a plain -."),
+    (r"=\s*+(True|TRUE|False|FALSE)\b", "Write true and false in lower case."),
+    (r"^[^=]*+=\s*+[^\s\"'\[{]", 'Text, and a number with a unit, go in quotes: "25 ns".'),
+    (r"^\s*+[\w-]++\s*+:", "Write key = value."),
+    (r"\\", "Put text that holds a backslash in single quotes."),
+)
 
 
 def read_bytes(path: Path) -> bytes:
     try:
-        if path.stat().st_size > LARGEST_FILE:
-            raise InputError(f"{path} is over the limit of {LARGEST_FILE // 2**20} MiB.")
-        return path.read_bytes()
+        refuse_large(path.stat().st_size, path)
+        with path.open("rb") as stream:
+            data = stream.read(LARGEST_FILE + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    refuse_large(len(data), path)
+    return data
 
 
 def read_text(path: Path) -> str:
-    try:
-        return read_bytes(path).decode("utf-8-sig")
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path}, byte {error.start}: not text. Save it as UTF-8.") from error
+    """A file's text. A guess at its code page is logged as a warning."""
+    decoded = decode(read_bytes(path), path)
+    for note in decoded.notes:
+        logging.getLogger("nvpulse").warning("%s: %s", path, note)
+    return decoded.text
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from error
+    return parse_toml(read_text(path), path)
 
 
 def read_yaml(path: Path) -> Any:
+    return parse_yaml(read_text(path), path)
+
+
+def parse_toml(text: str, place: object) -> dict[str, Any]:
+    if _LONG_DOTTED_KEY.search(text):
+        raise too_deep(place)
+    try:
+        table = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep(place) from None
+    except ValueError as error:
+        hint = _toml_hint(text, str(error))
+        raise InputError(f"{place} is not valid TOML: {str(error)[:200]}.{hint}") from error
+    if not table:
+        raise InputError(f"{place} is empty. `nvpulse init DIR` writes files to start from.")
+    refuse_deep(table, place)
+    return table
+
+
+def parse_json(text: str, place: object) -> Any:
+    try:
+        value = json.loads(text, object_pairs_hook=_without_repeats)
+    except RecursionError:
+        raise too_deep(place) from None
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{place}, line {error.lineno}, column {error.colno}: not valid JSON ({error.msg}). "
+            "JSON has double quotes, no comments and no comma after the last item."
+        ) from error
+    except ValueError as error:
+        raise InputError(f"{place}: {error}") from error
+    refuse_deep(value, place)
+    return value
+
+
+def parse_yaml(text: str, place: object) -> Any:
     from ruamel.yaml import YAML, YAMLError
 
+    refuse_large(len(text), place, LARGEST_YAML)
     try:
-        return YAML(typ="safe", pure=True).load(read_text(path))
+        with warnings.catch_warnings(action="ignore"):
+            _refuse_yaml_bombs(YAML(typ="safe", pure=True).parse(text), place)
+            value = YAML(typ="safe", pure=True).load(text)
+    except InputError:
+        raise
     except YAMLError as error:
-        raise InputError(f"{path} is not valid YAML: {error}") from error
+        raise InputError(_yaml_fault(text, error, place)) from error
+    except Exception as error:
+        # ruamel lets Python's own errors through for a bad date, tag or version.
+        raise InputError(f"{place} is not valid YAML: {quote(error)}.") from error
+    if value is None:
+        raise InputError(f"{place} is empty. `nvpulse init DIR` writes files to start from.")
+    return value
+
+
+def _toml_hint(text: str, message: str) -> str:
+    number = re.search(r"at line (\d+), column \d+\)$", message)
+    if number is None:
+        return ""
+    line = text.split("\n")[int(number[1]) - 1][:200].strip()
+    if message.startswith("Cannot"):
+        return f" The line is {quote(line)}. Give each key once."
+    hint = next((f" {hint}" for pattern, hint in _TOML_HINTS if re.search(pattern, line)), "")
+    return f" The line is {quote(line)}.{hint}"
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {quote(key)} is given twice. Keep one.")
+        table[key] = value
+    return table
+
+
+def _refuse_yaml_bombs(events: Iterable[Any], place: object) -> None:
+    """Measure the document as if its aliases were written out, without doing so."""
+    from ruamel.yaml.events import AliasEvent, CollectionEndEvent, CollectionStartEvent
+
+    total = 0
+    sizes: dict[str | None, int] = {}
+    open_groups: list[tuple[str | None, int]] = []
+    for event in events:
+        if isinstance(event, CollectionStartEvent):
+            open_groups.append((event.anchor, total))
+            # An alias inside its own anchor never ends.
+            sizes[event.anchor] = MOST_YAML_VALUES
+        elif isinstance(event, CollectionEndEvent):
+            anchor, before = open_groups.pop()
+            sizes[anchor] = total - before
+        total += sizes.get(event.anchor, 1) if isinstance(event, AliasEvent) else 1
+        if len(open_groups) > DEEPEST_NESTING:
+            raise too_deep(place)
+        if total > MOST_YAML_VALUES:
+            raise InputError(
+                f"{place}, line {event.start_mark.line + 1}: with its aliases written out, the "
+                f"file is over the limit of {MOST_YAML_VALUES:,} values."
+            )
+
+
+def _yaml_fault(text: str, error: Exception, place: object) -> str:
+    mark = getattr(error, "problem_mark", None)
+    if mark is None:
+        return f"{place} is not valid YAML: {' '.join(str(error).split())[:200]}."
+    line = "".join(text.split("\n")[mark.line : mark.line + 1])
+    hint = " Indent with spaces, not tabs." if "\t" in line else ""
+    problem = str(getattr(error, "problem", ""))[:200]
+    return (
+        f"{place}, line {mark.line + 1}: not valid YAML ({problem}). "
+        f"The line is {quote(line.strip())}.{hint}"
+    )

@@ -1,30 +1,61 @@
 """Checking a file's keys and values, with errors that name the place."""
 
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
-from typing import Annotated, Any, TypeVar
+from types import UnionType
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
 
 from nvpulse.errors import InputError, quote, suggest
+from nvpulse.files.decoding import label_text
+from nvpulse.files.numerals import plain_number
 from nvpulse.units import parse_quantity, parse_time
 
 _UNPLACED = "value"
+_PLAIN_MESSAGES = {
+    "model_type": "Input should be a table of keys and values",
+    "dict_type": "Input should be a table of keys and values",
+    "tuple_type": "Input should be a list in [brackets]",
+    "list_type": "Input should be a list in [brackets]",
+    "string_type": "Input should be text in quotes",
+}
 
 
 class Schema(BaseModel):
-    """A table in a user's file. An unknown key is an error with a suggestion."""
+    """A table in a user's file. An unknown key is an error with a suggestion.
+
+    Keys, and values from a fixed set of words, take any letter case.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, table: Any) -> Any:
-        if isinstance(table, dict):
-            known = [field.alias or name for name, field in cls.model_fields.items()]
-            for key in table:
-                if key not in known:
-                    raise ValueError(f"unknown key {quote(key)}. {suggest(str(key), known)}")
-        return table
+    def _tidy_keys_and_values(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        kinds = {f.alias or name: _kinds(f.annotation) for name, f in cls.model_fields.items()}
+        table = fold_keys(table, kinds)
+        # First, because a newer format is the reason for any unknown keys.
+        if "format" in kinds and "format" in table:
+            table["format"] = _known_format(table["format"], kinds["format"])
+        for key in table:
+            if key not in kinds:
+                raise ValueError(f"unknown key {quote(key)}. {suggest(str(key), kinds)}")
+        return {key: _tidy_value(key, value, kinds[key]) for key, value in table.items()}
+
+
+def fold_keys(table: Mapping[Any, Any], known: Iterable[str]) -> dict[Any, Any]:
+    """`table` with its keys spelt as in `known`, where only letter case or padding differs."""
+    spellings = list(known)
+    folded = {}
+    for key, value in table.items():
+        spelling = _spelling(key, spellings)
+        if spelling in folded:
+            raise InputError(f"the key {quote(spelling)} is given twice, in different letter case.")
+        folded[spelling] = value
+    return folded
 
 
 def quantity(unit: str) -> PlainValidator:
@@ -32,7 +63,7 @@ def quantity(unit: str) -> PlainValidator:
 
     def parse(value: Any) -> Fraction:
         # In a file a bare number has lost its unit, so it goes through as text and is refused.
-        given = value if isinstance(value, Fraction) else str(value)
+        given = value if isinstance(value, Fraction) else plain_number(str(value), _UNPLACED)
         if unit == "s":
             return parse_time(given, _UNPLACED)
         return parse_quantity(given, unit, _UNPLACED)
@@ -51,9 +82,75 @@ def validate(model: type[Model], table: Any, place: object) -> Model:
     try:
         return model.model_validate(table)
     except ValidationError as error:
-        lines = []
-        for fault in error.errors()[:10]:
-            key = ".".join(map(str, fault["loc"]))
-            message = fault["msg"].removeprefix("Value error, ").removeprefix(f"{_UNPLACED}: ")
-            lines.append(f"{place}, {key}: {message}" if key else f"{place}: {message}")
+        lines = [
+            f"{place}{_key_path(table, fault['loc'])}: {_message(fault)}"
+            for fault in error.errors(include_url=False)[:10]
+        ]
         raise InputError("\n".join(lines)) from error
+
+
+def _kinds(annotation: Any) -> tuple[Any, ...]:
+    """The types and literal values that an annotation allows."""
+    if get_origin(annotation) is Annotated:
+        return _kinds(get_args(annotation)[0])
+    if get_origin(annotation) in (Union, UnionType):
+        return tuple(kind for option in get_args(annotation) for kind in _kinds(option))
+    return get_args(annotation) if get_origin(annotation) is Literal else (annotation,)
+
+
+def _spelling(word: Any, known: list[str]) -> Any:
+    if not isinstance(word, str) or word in known:
+        return word
+    matches = [option for option in known if option.lower() == word.strip().lower()]
+    return matches[0] if len(matches) == 1 else word
+
+
+def _known_format(value: Any, kinds: tuple[Any, ...]) -> Any:
+    versions = [kind for kind in kinds if isinstance(kind, int)]
+    text = str(value).strip().removesuffix(".0")
+    if not (versions and text.isdecimal() and len(text) < 10):
+        return value
+    if int(text) > max(versions):
+        raise ValueError(
+            f"the file is in format {text}, which is newer than this nvpulse reads "
+            f"(format {max(versions)}). Upgrade nvpulse."
+        )
+    return int(text)
+
+
+def _tidy_value(key: str, value: Any, kinds: tuple[Any, ...]) -> Any:
+    if isinstance(value, bool) and bool not in kinds and (int in kinds or float in kinds):
+        raise ValueError(f"{key} is {str(value).lower()}, where a number belongs.")
+    if not isinstance(value, str):
+        return value
+    if str in kinds:
+        return label_text(value)
+    if int in kinds or float in kinds:
+        return plain_number(value, key)
+    return _spelling(value, [kind for kind in kinds if isinstance(kind, str)])
+
+
+def _key_path(table: Any, location: tuple[int | str, ...]) -> str:
+    """Keys joined by dots, and the items of a list counted from 1."""
+    path, joint = "", ", "
+    for step in location:
+        if isinstance(step, int) and not isinstance(table, dict):
+            path, joint = f"{path}, item {step + 1}", ", "
+            table = table[step] if isinstance(table, list) and step < len(table) else None
+        else:
+            path, joint = f"{path}{joint}{str(step)[:60]}", "."
+            table = table.get(step) if isinstance(table, dict) else None
+    return path
+
+
+def _message(fault: Mapping[str, Any]) -> str:
+    if fault["type"] == "missing":
+        return "this is missing. Add it."
+    if fault["type"] == "value_error":
+        return str(fault["msg"]).removeprefix("Value error, ").removeprefix(f"{_UNPLACED}: ")
+    message = _PLAIN_MESSAGES.get(fault["type"], fault["msg"])
+    if fault["input"] is None:
+        return f"{message}, but is empty."
+    if isinstance(fault["input"], dict | list | tuple):
+        return f"{message}."
+    return f"{message}, not {quote(fault['input'])}."
