@@ -45,7 +45,7 @@ def step_means(timed: TimedSequence) -> Array:
 def time_budget(timed: TimedSequence) -> Budget:
     squares = [(x, y) for x, y in step_means(timed)[:, 3:5].round(14).tolist()]
     gaps: dict[str, list[int]] = defaultdict(list)
-    pulses = []
+    pulses: list[int] = []
     for index, step in enumerate(timed.sequence.steps):
         (gaps[_main_axes(*squares[index])] if isinstance(step, Gap) else pulses).append(index)
 

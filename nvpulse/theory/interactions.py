@@ -38,7 +38,7 @@ def secular_couplings(interaction: Interaction) -> tuple[Fraction, Fraction]:
     if gx != gy:
         raise InputError(
             f"interaction: gx = {float(gx):g} and gy = {float(gy):g} differ, so it is not secular "
-            f"and the frame rules do not apply. Its secular part has both at {float(gx + gy) / 2:g}."
+            f"and the rules do not apply. Its secular part has both at {float(gx + gy) / 2:g}."
         )
     return gx, gz - gx
 

@@ -150,4 +150,4 @@ def gauss_rule() -> tuple[Array, Array, Array]:
 def _differentiation() -> Array:
     nodes = 2 * gauss_rule()[0] - 1
     series = np.linalg.inv(legendre.legvander(nodes, _NODES - 1))
-    return 2 * legendre.legval(nodes, legendre.legder(series)).T
+    return np.asarray(2 * legendre.legval(nodes, legendre.legder(series)).T, dtype=float)

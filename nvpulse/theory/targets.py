@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from nvpulse.errors import InputError
 from nvpulse.sequences import Sequence, TimedSequence
 from nvpulse.theory.budget import Budget, GapGroup, gap_weights, time_budget
+from nvpulse.theory.disorder import keep_disorder
 from nvpulse.theory.interactions import Interaction, Triple, secular_couplings, three_numbers
 from nvpulse.theory.path import as_timed
 from nvpulse.units import Value, exact, format_time
@@ -78,6 +79,14 @@ def xyz(
         remedy = _remedy(timed, budget, shares)
     corners = ", ".join(map(_triple, reachable_couplings(timed, interaction=interaction)))
     raise InputError(f"{problem} {_timing(timed)}, g can be any mix of {corners}.\n{remedy}")
+
+
+def retarget(timed: TimedSequence) -> TimedSequence:
+    """Meet a sequence's own targets again, after its gaps were changed."""
+    if timed.target is None:
+        return _with_disorder_kept(timed)
+    x, y, z = timed.target
+    return xxz(timed, 3 * z - 1) if x == y else xyz(timed, (1 - 2 * x, 1 - 2 * y, 1 - 2 * z))
 
 
 def reachable_couplings(
@@ -175,7 +184,15 @@ def _retimed(
     for group, time in zip(budget.groups, times, strict=True):
         for step, weight in zip(group.steps, gap_weights(timed, group.steps), strict=True):
             durations[step] = time * weight
-    return replace(timed, durations=tuple(durations), target=shares)
+    return _with_disorder_kept(replace(timed, durations=tuple(durations), target=shares))
+
+
+def _with_disorder_kept(timed: TimedSequence) -> TimedSequence:
+    return (
+        keep_disorder(timed, getattr(timed, "kept_disorder", 0))
+        if getattr(timed, "kept_disorder", 0)
+        else timed
+    )
 
 
 def _rigidity(budget: Budget) -> str:

@@ -1,0 +1,48 @@
+"""Echoes unbalanced on purpose, so that each spin keeps a fraction of its detuning along z."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+from nvpulse.errors import InputError
+from nvpulse.sequences import Gap, Sequence, TimedSequence
+from nvpulse.theory.budget import gap_weights, rational, step_means
+from nvpulse.theory.path import as_timed
+from nvpulse.units import Value, exact
+
+
+def kept_disorder(timed: Sequence | TimedSequence) -> Fraction:
+    """The mean of f_z over the period, pulses counted."""
+    timed = as_timed(timed)
+    means = step_means(timed)[:, 2].round(14).tolist()
+    kept = sum(rational(mean) * time for mean, time in zip(means, timed.durations, strict=True))
+    return kept / timed.cycle_time
+
+
+def keep_disorder(timed: Sequence | TimedSequence, fraction: Value) -> TimedSequence:
+    """Move time from the −z gaps to the +z gaps, until `fraction` of Σ h_i Sz_i is left.
+
+    The cycle time and the couplings stay as they are.
+    """
+    timed, wanted = as_timed(timed), exact(fraction, "kept disorder")
+    means = step_means(timed)[:, 2].round(12)
+    gaps = [k for k, step in enumerate(timed.sequence.steps) if isinstance(step, Gap)]
+    up, down = ([k for k in gaps if means[k] == sign] for sign in (1, -1))
+    if not (up and down):
+        raise InputError(
+            f"{timed.name} cannot keep a chosen part of the disorder: that needs gaps that are on "
+            "+z in every cycle, and others on −z. Use a sequence like droid-r2d2."
+        )
+    present = kept_disorder(timed)
+    time_up, time_down = (sum(timed.durations[k] for k in steps) for steps in (up, down))
+    moved = (wanted - present) * timed.cycle_time / 2
+    if not -time_up <= moved <= time_down:
+        least, most = (present + 2 * time / timed.cycle_time for time in (-time_up, time_down))
+        raise InputError(
+            f"kept disorder: {float(wanted):g} needs negative z gaps. At this timing the fraction "
+            f"runs from {float(least):.4g} to {float(most):.4g}. Raise --lambda or --tau for more."
+        )
+    durations = list(timed.durations)
+    for steps, time in ((up, time_up + moved), (down, time_down - moved)):
+        for step, weight in zip(steps, gap_weights(timed, steps), strict=True):
+            durations[step] = time * weight
+    return replace(timed, durations=tuple(durations), kept_disorder=wanted)

@@ -1,0 +1,70 @@
+"""Why the rules hold or fail: motifs, blocks, the frames responsible, and sizes in Hz."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from nvpulse.display import Plottable
+from nvpulse.theory.checking import Readings, RuleReport
+from nvpulse.theory.culprits import Culprit, find_culprits, running_residual
+from nvpulse.theory.estimates import Scales, TypicalError, typical_errors
+from nvpulse.theory.moments import Array
+from nvpulse.theory.motifs import FreeFrames, Motif, Span, find_motifs, independent_blocks
+from nvpulse.theory.rules import RULES
+from nvpulse.theory.table import TableRow, table_one
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Explanation(Plottable):
+    """`culprits` covers each rule that fails, or whose `ideal` reading is not zero."""
+
+    _view = "explanation"
+
+    report: RuleReport
+    motifs: tuple[Motif, ...]
+    blocks: Mapping[str, tuple[Span, ...]]
+    culprits: Mapping[str, tuple[Culprit, ...]]
+    scales: Scales | None
+    typical_errors: tuple[TypicalError, ...]
+    table: Mapping[str, TableRow]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            **self.report.to_dict(),
+            "motifs": [asdict(motif) for motif in self.motifs],
+            "blocks": dict(self.blocks),
+            "culprits": {name: list(map(vars, found)) for name, found in self.culprits.items()},
+            "typical_errors": [asdict(error) for error in self.typical_errors],
+            "table_one": {name: row.to_dict() for name, row in self.table.items()},
+        }
+
+    def __repr__(self) -> str:
+        return f"<Explanation of {self.report!r}>"
+
+
+def explain(
+    report: RuleReport, *, scales: Scales | None = None, table: bool = False
+) -> Explanation:
+    """Explain a report. `scales` adds typical errors in Hz, and `table` the paper's Table I."""
+    readings = Readings(report.timed)
+    free = FreeFrames.of(report.timed, readings.finite.path)
+    broken = [rule for rule in report.rules.values() if rule.failed or not rule.holds]
+    return Explanation(
+        report=report,
+        motifs=find_motifs(free) if len(free.numbers) else (),
+        blocks=independent_blocks(free) if len(free.numbers) else {},
+        culprits={rule.name: find_culprits(rule, readings) for rule in broken},
+        scales=scales,
+        typical_errors=typical_errors(report, scales) if scales else (),
+        table=table_one(report.timed) if table else {},
+    )
+
+
+def running_sums(report: RuleReport, name: str) -> tuple[Array, dict[str, Array]]:
+    """Times in seconds, and each component of a rule's `finite` reading up to those times."""
+    readings, rule = Readings(report.timed), RULES[name]
+    sums = {
+        label: running_residual(rule, k, readings.finite, readings.finite_target)
+        for k, label in enumerate(rule.labels)
+    }
+    return readings.finite.path.edges, sums

@@ -1,0 +1,210 @@
+"""What a sequence senses: its resonance, and how to prepare the spins for it."""
+
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from nvpulse.display import Plottable
+from nvpulse.errors import InputError
+from nvpulse.sequences import Gap, Sequence, TimedSequence
+from nvpulse.theory.moments import Array
+from nvpulse.theory.path import as_timed
+from nvpulse.theory.response import Complex, Spectrum, count_cycles, power, strength
+from nvpulse.theory.rules import ZERO
+from nvpulse.theory.targets import retarget
+from nvpulse.units import (
+    LONGEST_TIME,
+    Value,
+    format_frequency,
+    format_time,
+    nanoseconds,
+    parse_frequency,
+)
+
+Vector = tuple[float, float, float]
+
+_DEFAULT_PERIODS = 10
+_LINES = 8
+
+
+@dataclass(frozen=True)
+class Line:
+    """A signal B·cos(2π·`frequency_hz`·t + `phase_deg`) along z averages to B·`field`.
+
+    t counts from the start of the first cycle, and no other phase gives a larger field.
+    """
+
+    frequency_hz: float
+    field: Vector
+    phase_deg: float
+
+    @property
+    def strength(self) -> float:
+        return math.hypot(*self.field)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "strength": self.strength}
+
+
+@dataclass(frozen=True, repr=False)
+class Sensing(Plottable):
+    """The strongest line as seen in `cycles` cycles, with its meaning as in `Line`.
+
+    `width_hz` is the full width of the filter function at half its value on resonance, or None if
+    it never falls that far. `harmonics` are the next strongest lines, by frequency.
+    """
+
+    _view = "sensing"
+
+    timed: TimedSequence
+    cycles: int
+    resonance_hz: float
+    field: Vector
+    phase_deg: float
+    width_hz: float | None
+    harmonics: tuple[Line, ...]
+    static_field: Vector
+
+    @property
+    def strength(self) -> float:
+        return math.hypot(*self.field)
+
+    @property
+    def preparation(self) -> Vector:
+        """The unit vector across the field that one π/2 pulse reaches from z."""
+        x, y, _ = self.field
+        size = math.hypot(x, y)
+        return _vector(np.array([y, -x, 0]) / size) if size > ZERO else (1.0, 0.0, 0.0)
+
+    @property
+    def readout(self) -> Vector:
+        """The unit vector towards which a weak signal turns the prepared spins."""
+        return _vector(np.cross(self.field, self.preparation) / (self.strength or 1))
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("resonance_hz", "field", "strength", "phase_deg", "preparation", "readout")
+        return {
+            "sequence": self.timed.name,
+            **{key: getattr(self, key) for key in (*keys, "cycles", "width_hz", "static_field")},
+            "harmonics": [line.to_dict() for line in self.harmonics],
+            "tau_ns": nanoseconds(self.timed.tau),
+            "t90_ns": nanoseconds(self.timed.t90),
+            "notes": list(self.timed.sequence.notes),
+        }
+
+    def __repr__(self) -> str:
+        where = format_frequency(self.resonance_hz)
+        return f"<Sensing {self.timed.name!r}: {self.strength:.4f} B at {where}>"
+
+
+def sense(
+    timed: Sequence | TimedSequence, *, cycles: int | None = None, frequency: Value | None = None
+) -> Sensing:
+    """Find the AC signal that `cycles` cycles (by default ten periods) respond to most.
+
+    With `frequency`, τ is first set so that the resonance lies there.
+    """
+    timed = as_timed(timed) if frequency is None else tune(timed, frequency)
+    count = count_cycles(
+        timed, _DEFAULT_PERIODS * timed.period_cycles if cycles is None else cycles
+    )
+    spectrum = Spectrum(timed)
+    strongest, *others = [_line(float(n / timed.cycle_time), r) for n, r in _lines(spectrum)]
+    on_resonance, static = spectrum.over(count, np.array([strongest.frequency_hz, 0.0]))
+    seen = _line(strongest.frequency_hz, on_resonance)
+    return Sensing(
+        timed=timed,
+        cycles=count,
+        resonance_hz=seen.frequency_hz,
+        field=seen.field,
+        phase_deg=seen.phase_deg,
+        width_hz=_width(spectrum, count, seen.frequency_hz),
+        harmonics=tuple(sorted(others, key=lambda line: line.frequency_hz)),
+        static_field=_vector(static.real),
+    )
+
+
+def tune(timed: Sequence | TimedSequence, frequency: Value) -> TimedSequence:
+    """Scale τ so that the resonance lies at `frequency`. Pulses and engineered targets stay."""
+    timed, wanted = as_timed(timed), parse_frequency(frequency, "frequency")
+    if wanted <= 0:
+        raise InputError("frequency: give one above 0 Hz, like 5MHz.")
+    tried: set[Fraction] = set()
+    # A new τ changes the weight of the pulses, and with it perhaps which line is the strongest.
+    while (periods := _lines(Spectrum(timed))[0][0]) != wanted * timed.cycle_time:
+        if periods in tried:
+            raise InputError(
+                f"No τ puts the strongest line of {timed.name} at {format_frequency(wanted)}: "
+                "another line takes over as τ nears it. Change --t90."
+            )
+        tried.add(periods)
+        timed = retarget(_with_cycle_time(timed, periods / wanted, wanted))
+    return timed
+
+
+def _with_cycle_time(timed: TimedSequence, cycle_time: Fraction, wanted: Fraction) -> TimedSequence:
+    gaps = {k: step.length for k, step in enumerate(timed.sequence.steps) if isinstance(step, Gap)}
+    if not gaps:
+        raise InputError(f"{timed.name} has no gaps, so τ cannot move its resonance.")
+    pulses = timed.cycle_time - sum(timed.durations[k] for k in gaps)
+    if pulses > cycle_time:
+        raise InputError(
+            f"frequency: {format_frequency(wanted)} needs a cycle of {format_time(cycle_time)}, "
+            f"and the pulses alone take {format_time(pulses)}. The limit is "
+            f"{format_frequency(wanted * cycle_time / pulses)}; to go higher, shorten --t90 "
+            f"below {format_time(timed.t90 * cycle_time / pulses)}."
+        )
+    tau = (cycle_time - pulses) / sum(gaps.values())
+    if tau > LONGEST_TIME:
+        raise InputError(
+            f"frequency: {format_frequency(wanted)} needs τ = {format_time(tau)}, over the limit "
+            f"of {format_time(LONGEST_TIME)}."
+        )
+    durations = tuple(tau * gaps[k] if k in gaps else d for k, d in enumerate(timed.durations))
+    return replace(timed, tau=tau, durations=durations)
+
+
+def _lines(spectrum: Spectrum) -> list[tuple[Fraction, Complex]]:
+    lines = [line for line in spectrum.lines(_LINES) if strength(line[1]) >= ZERO]
+    if not lines:
+        raise InputError(
+            f"The frame of {spectrum.timed.name} never changes, so it has no AC resonance. "
+            "Use a sequence with echoes, like xy8 or dirac2."
+        )
+    return lines
+
+
+def _line(frequency: float, response: Complex) -> Line:
+    squared = (response**2).sum()
+    # A response that goes round in a circle is equally strong at every phase.
+    phase = -np.angle(squared) / 2 if abs(squared) > 1e-12 else 0.0
+    field = (np.exp(1j * phase) * response).real
+    # Half a turn of phase negates the field: prefer it to lean towards (1, 1, 1).
+    if next((lean for lean in (field.sum(), *field) if abs(lean) > ZERO), 0) < 0:
+        phase, field = phase + np.pi, -field
+    return Line(frequency, _vector(field), round(math.degrees(phase), 9) % 360)
+
+
+def _width(spectrum: Spectrum, cycles: int, centre: float) -> float | None:
+    spacing = 1 / float(spectrum.timed.cycle_time * cycles)
+    half = power(spectrum.over(cycles, np.array([centre])))[0] / 2
+    width = 0.0
+    for side in (-1, 1):
+        near, far = 0.0, 2 * spacing
+        for _ in range(3):
+            offsets = np.linspace(near, far, 33)
+            values = power(spectrum.over(cycles, centre + side * offsets))
+            below = int(np.argmax(values < half))
+            if below == 0:
+                return None
+            near, far = offsets[below - 1], offsets[below]
+        width += float(np.interp(half, values[[below, below - 1]], [far, near]))
+    return width
+
+
+def _vector(values: Array) -> Vector:
+    x, y, z = (values.round(14) + 0.0).tolist()
+    return x, y, z
