@@ -52,6 +52,7 @@ class TimedSequence(Plottable):
 
     `tau` and `t90` are the nominal times. `target` is the share of the period meant for each of
     the axes x, y and z where couplings are engineered; None stands for a third each.
+    `kept_disorder` is the mean of the frame's z component that is left in on purpose.
     """
 
     _view = "sequence"
@@ -62,6 +63,7 @@ class TimedSequence(Plottable):
     durations: tuple[Fraction, ...]
     shape: Shape = SQUARE
     target: tuple[Fraction, Fraction, Fraction] | None = None
+    kept_disorder: Fraction = Fraction(0)
 
     def __post_init__(self) -> None:
         if self.cycle_time <= 0:
@@ -73,7 +75,19 @@ class TimedSequence(Plottable):
 
     @cached_property
     def cycle_time(self) -> Fraction:
-        return sum(self.durations, Fraction(0))
+        distinct, order = self.distinct_steps
+        counts = np.bincount(order).tolist()
+        return sum((n * pair[1] for n, pair in zip(counts, distinct, strict=True)), Fraction(0))
+
+    @cached_property
+    def distinct_steps(self) -> tuple[tuple[tuple[Step, Fraction], ...], NDArray[np.intp]]:
+        """A short list of (step, duration), and for every step its index in that list."""
+        # Equal values are nearly always one object, and comparing identities is far quicker.
+        keys = list(zip(map(id, self.sequence.steps), map(id, self.durations), strict=True))
+        pairs = dict(zip(keys, self.timed_steps(), strict=True))
+        numbers: dict[tuple[Step, Fraction], int] = {}
+        index = {key: numbers.setdefault(pair, len(numbers)) for key, pair in pairs.items()}
+        return tuple(numbers), np.array([index[key] for key in keys])
 
     @property
     def period_cycles(self) -> int:
