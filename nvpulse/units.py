@@ -15,7 +15,8 @@ Value = str | float | Fraction
 LONGEST_TIME = Fraction(10)
 
 _NUMBER = r"[+-]?(?:\d{1,40}(?:\.\d{0,40})?|\.\d{1,40})(?:[eE][+-]?\d{1,3})?"
-_QUANTITY = re.compile(rf"({_NUMBER})\s*([^\d\s.,+-].*)?")
+_RATIO = r"[+-]?\d{1,40}/0{0,9}[1-9]\d{0,39}"
+_QUANTITY = re.compile(rf"({_RATIO}|{_NUMBER})\s*([^\d\s.,+-].*)?")
 # Not NFKC, which would also turn 10² into 102.
 _PLAIN_SIGNS = (
     {full_width: chr(full_width - 0xFEE0) for full_width in range(0xFF01, 0xFF5F)}
@@ -41,7 +42,7 @@ def exact(number: Value, place: str = "number") -> Fraction:
         return Fraction(int(number.numerator), int(number.denominator))
     if isinstance(number, str):
         text = plain_signs(number).strip()
-        if re.fullmatch(rf"{_NUMBER}|[+-]?\d{{1,40}}/0*[1-9]\d{{0,39}}", text):
+        if re.fullmatch(f"{_NUMBER}|{_RATIO}", text):
             value = Fraction(text)
             if value == 0 or 1e-200 < abs(value) < 1e100:
                 return value

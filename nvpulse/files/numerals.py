@@ -64,6 +64,14 @@ def plain_number(cell: str, place: str, mark: str | None = ".") -> str:
     return sign + digits.replace(",", ".") + rest if grouped or _PLAIN.fullmatch(digits) else text
 
 
+def cell_text(value: object) -> str:
+    """A stored value as a cell. A true number is written so that it reads one way only."""
+    if isinstance(value, str):
+        return " ".join(value.split())
+    text = str(value)
+    return f"{text}0" if text[-4:-3] == "." and text[-3:].isdigit() else text
+
+
 def snap(value: Fraction, tolerance: float) -> Fraction:
     """The short decimal or simple fraction within a relative `tolerance`, if there is one."""
     for simple in (Fraction(f"{float(value):.7g}"), value.limit_denominator(360)):

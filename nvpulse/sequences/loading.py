@@ -1,31 +1,149 @@
-"""Sequences by library name or from a file."""
+"""Sequences by library name, from a file of any format, or from pasted text."""
 
-import csv
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from nvpulse.errors import InputError
-from nvpulse.files import builtin_files, locate, read_text, write_atomically
-from nvpulse.sequences.formats.native import read_native, to_toml
+from nvpulse.files import binary, builtin_files, locate, read_bytes, write_atomically
+from nvpulse.files.decoding import decode, label_text, tidy
+from nvpulse.files.limits import LARGEST_FILE, refuse_large
+from nvpulse.files.reading import parse_json, parse_toml
+from nvpulse.files.tables import Table, split_table
+from nvpulse.sequences.formats import containers, open_controls, pulse_table
+from nvpulse.sequences.formats.labels import one_unit, seconds_in
+from nvpulse.sequences.formats.matrix_files import MATRIX_SUFFIXES, matrix_file
+from nvpulse.sequences.formats.native import from_native, to_toml
+from nvpulse.sequences.matrix import as_table, read_matrix
 from nvpulse.sequences.sequence import Sequence
+
+_NAMED_PART = re.compile(r"(.+\.(?:xlsx|xlsm|mat|npz)):(.+)", re.IGNORECASE)
+_NATIVE_KEY = re.compile(r"^[ \t]*+(?:frames|pulses)[ \t]*+=[ \t]*+[\"']", re.I | re.MULTILINE)
+_FRAME_TOKEN = re.compile(r"\s*+(?:\([-−–+]?[xyz]\)|[-−–+][xyz])(?![\w-])", re.IGNORECASE)
+_PULSE_TOKEN = re.compile(r"(?:\s*+(?:tau|τ)\S*+\s++)*+\s*+[\d./°]++@", re.IGNORECASE)
+_JSON_OBJECT = re.compile(r"\s*+(?:\[\s*+)?\{")
 
 
 def load(name_or_path: str | Path, *, unit: str | None = None) -> Sequence:
-    """A library sequence by name, or a sequence file. `unit` is that of a matrix's durations."""
-    path = locate("sequence", name_or_path)
-    if path.suffix.lower() == ".toml":
-        return read_native(path)
-    rows = list(csv.reader(read_text(path).splitlines()))
-    try:
-        return Sequence.from_matrix(rows, unit, name=path.stem)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    """A library sequence by name, or a file of any format; `-` is standard input.
+
+    `unit` is that of a frame matrix's bare durations. `book.xlsx:Sheet` and `data.mat:variable`
+    pick one of several. Whatever had to be inferred is in the result's `notes`.
+    """
+    if name_or_path == "-":
+        return _from_bytes(_standard_input(), Path("pasted"), "standard input", unit, None)
+    named = _NAMED_PART.fullmatch(str(name_or_path))
+    path = locate("sequence", named[1] if named else name_or_path)
+    return _from_bytes(read_bytes(path), path, path, unit, named[2] if named else None)
+
+
+def from_text(text: str, *, unit: str | None = None, name: str = "pasted") -> Sequence:
+    """A sequence from pasted text: a matrix, frame or pulse tokens, or a text file's content."""
+    refuse_large(len(text), "The text")
+    return _from_text(tidy(text), "", "pasted text", unit, name)
 
 
 def save(sequence: Sequence, path: str | Path) -> Path:
-    """Write a sequence file."""
-    return write_atomically(path, to_toml(sequence))
+    """Write a sequence file (.toml), or a frame matrix in the format that the extension names."""
+    suffix = Path(path).suffix.lower()
+    if suffix == ".toml":
+        return write_atomically(path, to_toml(sequence))
+    if suffix in MATRIX_SUFFIXES:
+        return write_atomically(path, matrix_file(sequence, suffix))
+    raise InputError(f"Cannot save as {path}. End it in .toml, {', '.join(MATRIX_SUFFIXES)}.")
 
 
 def library() -> dict[str, Sequence]:
     """Every built-in sequence, by name."""
-    return {name: read_native(path) for name, path in builtin_files("sequence").items()}
+    return {name: load(path) for name, path in builtin_files("sequence").items()}
+
+
+def _standard_input() -> bytes:
+    data = sys.stdin.buffer.read(LARGEST_FILE + 1) if sys.stdin else b""
+    refuse_large(len(data), "Standard input")
+    return data
+
+
+@contextmanager
+def _placed(place: object) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
+
+
+def _from_bytes(
+    data: bytes, path: Path, place: object, unit: str | None, part: str | None
+) -> Sequence:
+    if unit is not None:
+        seconds_in(unit, "--unit")
+    name, suffix = label_text(path.stem), path.suffix.lower()
+    with _placed(place):
+        if found := _binary_table(data, suffix, part):
+            return _with_notes(_from_table(found[0], unit, name), found[1])
+    decoded = decode(data, place)
+    return _with_notes(_from_text(decoded.text, suffix, place, unit, name), decoded.notes)
+
+
+def _binary_table(data: bytes, suffix: str, part: str | None) -> tuple[Table, list[str]] | None:
+    """Binary files are known by their first bytes, whatever they are called."""
+    if data.startswith(b"\x93NUMPY"):
+        return as_table(binary.read_npy(data)), []
+    if data.startswith(b"\xd0\xcf\x11\xe0") or (data.startswith(b"PK") and suffix == ".ods"):
+        raise InputError(
+            "it is an .xls, .ods or password-protected workbook. Save it as .xlsx or CSV."
+        )
+    if data.startswith(b"PK\x03\x04"):
+        if all(name.endswith(".npy") for name in binary.open_archive(data).namelist()):
+            return containers.variables_matrix(binary.read_npz(data), part)
+        return containers.workbook_table(binary.read_workbook(data), part)
+    if b"\0" in data[:128] and (data.startswith(b"MATLAB") or suffix == ".mat"):
+        return containers.variables_matrix(binary.read_mat(data), part)
+    if part is not None:
+        raise InputError(f"it is plain text, with no worksheet or variable. Leave out :{part}.")
+    return None
+
+
+def _from_text(text: str, suffix: str, place: object, unit: str | None, name: str) -> Sequence:
+    if not text.strip():
+        raise InputError(f"{place} is empty. Give a frame matrix, or frames like +z (+y) -z.")
+    if suffix == ".json" or _JSON_OBJECT.match(text):
+        return _from_json(parse_json(text, place), place, unit, name)
+    if suffix == ".toml" or _NATIVE_KEY.search(text):
+        return from_native(parse_toml(text, place), place, name)
+    with _placed(place):
+        if _FRAME_TOKEN.match(text):
+            return Sequence.from_frames(text, name=name)
+        if _PULSE_TOKEN.match(text):
+            return Sequence.from_pulses(text, name=name)
+        return _from_table(split_table(text), unit, name)
+
+
+def _from_json(content: Any, place: object, unit: str | None, name: str) -> Sequence:
+    keys = {k.strip().lower(): v for k, v in content.items()} if isinstance(content, dict) else {}
+    if isinstance(keys.get("frames", keys.get("pulses")), str):
+        return from_native(content, place, name)
+    if open_controls.TELLING_KEYS & keys.keys():
+        with _placed(place):
+            return open_controls.from_mapping(content, name)
+    file, lines = containers.json_parts(content, place)
+    with _placed(place):
+        table = containers.json_table(file.matrix, lines)
+        stated = one_unit((file.unit, "the key unit"), (unit, "--unit"))
+        matrix = read_matrix(table, stated, tau=file.tau, t90=file.t90)
+        return Sequence._from_frame_matrix(matrix, name=file.name or name)
+
+
+def _from_table(table: Table, unit: str | None, name: str) -> Sequence:
+    timed = open_controls.from_table(table) or pulse_table.from_table(table)
+    if timed is not None:
+        return replace(timed, name=name)
+    return Sequence._from_frame_matrix(read_matrix(table, unit), name=name)
+
+
+def _with_notes(sequence: Sequence, notes: list[str] | tuple[str, ...]) -> Sequence:
+    return replace(sequence, notes=(*notes, *sequence.notes)) if notes else sequence

@@ -1,68 +1,239 @@
 """The paper's 4×N frame matrix: rows x, y, z and duration."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from fractions import Fraction
+from functools import cache
+from itertools import islice, pairwise
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nvpulse.errors import InputError, quote
-from nvpulse.sequences.notation import refuse_too_many
-from nvpulse.sequences.steps import AXES, Frame
-from nvpulse.units import exact, format_exact, parse_time, unit_scale
+from nvpulse.errors import InputError
+from nvpulse.files.binary import array_rows
+from nvpulse.files.numerals import decimal_mark
+from nvpulse.files.tables import Table
+from nvpulse.sequences.formats.cells import CellReader
+from nvpulse.sequences.formats.labels import (
+    DURATION,
+    TAU,
+    Settings,
+    one_unit,
+    read_settings,
+    seconds_in,
+)
+from nvpulse.sequences.formats.layout import HOW_TO_LABEL, Reading, readings
+from nvpulse.sequences.notation import refuse_too_fine
+from nvpulse.sequences.steps import LONGEST_GAP, Frame
+from nvpulse.units import format_exact, parse_time
+
+FramesIn = Literal["columns", "rows"]
+_Entry = tuple[int, int, Fraction, str | None]
+"""A frame's axis, sign, duration and the duration's own unit."""
 
 
-def matrix_to_frames(
-    matrix: ArrayLike, unit: str | None = None
-) -> tuple[tuple[Frame, ...], Fraction | None]:
-    """The frames, and τ (the shortest gap) if the durations are in a unit of time."""
-    cells = np.asarray(matrix, dtype=object)
-    if cells.ndim != 2 or cells.shape[0] != 4 or cells.shape[1] == 0:
-        raise InputError(
-            f"A frame matrix has four equally long rows (x, y, z, duration), not the shape "
-            f"{cells.shape}."
-        )
-    refuse_too_many(cells.shape[1], "columns")
-    columns = [_column(column, number) for number, column in enumerate(cells.T, start=1)]
-    shortest = min((frame.length for frame in columns if frame.length), default=None)
-    if shortest is None:
-        raise InputError("Every duration in the frame matrix is zero. Give at least one a length.")
-    if unit is None and not Fraction(1, 4) <= shortest <= 2:
-        raise InputError(
-            f"The durations have no unit, and the shortest, {format_exact(shortest)}, is not "
-            "between 0.25 and 2, so they do not count in τ. Name the unit, like --unit ns "
-            "(or --unit tau)."
-        )
-    if unit is None or unit.lower() in ("tau", "τ"):
-        return tuple(columns), None
-    tau = parse_time(shortest * unit_scale(unit, "s", "unit"), "shortest duration")
-    return tuple(Frame(f.axis, f.sign, f.length / shortest) for f in columns), tau
+@dataclass(frozen=True)
+class FrameMatrix:
+    """The frames in τ, the times if the table gave them, and `notes` on what was inferred."""
+
+    frames: tuple[Frame, ...]
+    tau: Fraction | None
+    t90: Fraction | None
+    notes: tuple[str, ...]
 
 
 def frames_to_matrix(frames: tuple[Frame, ...]) -> NDArray[np.float64]:
     return np.array([(*frame.direction, frame.length) for frame in frames], dtype=float).T
 
 
-def _column(column: NDArray[np.object_], number: int) -> Frame:
-    place = f"column {number}"
-    entries = [exact(column[axis], f"{place}, row {name}") for axis, name in enumerate(AXES)]
-    used = [axis for axis, entry in enumerate(entries) if entry]
-    if not used:
-        raise InputError(f"{place} is empty. Put +1 or -1 in one of the rows x, y and z.")
-    if len(used) > 1:
-        rows = " and ".join(AXES[axis] for axis in used)
+def as_table(matrix: ArrayLike) -> Table:
+    cells = matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix, dtype=object)
+    if cells.ndim != 2 or cells.size == 0:
         raise InputError(
-            f"{place} has non-zeros in rows {rows}. A frame lies along one axis: "
-            "keep one, or split the column."
+            "A frame matrix has four equally long rows (x, y, z, duration), not the shape "
+            f"{cells.shape}."
         )
-    if abs(entries[used[0]]) != 1:
+    return Table(array_rows(cells))
+
+
+def read_matrix(
+    table: Table,
+    unit: str | None = None,
+    frames_in: FramesIn | None = None,
+    *,
+    tau: Fraction | None = None,
+    t90: Fraction | None = None,
+) -> FrameMatrix:
+    """The one frame matrix that `table` can mean. τ is the shortest gap, unless it is stated."""
+    options = [r for r in readings(table) if frames_in in (None, f"{r.across}s")]
+    if not options:
+        raise InputError(f"The matrix cannot be read with frames in {frames_in}. Check its shape.")
+    cells = {cell for row in table.rows for cell in row if "," in cell or "." in cell}
+    mark = decimal_mark(cells, table.separator)
+    reading, entries, snapped = _only_sound_reading(table, options, mark)
+    settings = read_settings([*table.comments, *reading.remarks])
+    tau, t90 = settings.tau if tau is None else tau, settings.t90 if t90 is None else t90
+    if tau == 0:
+        raise InputError("tau is zero, which leaves no gaps. Give it a length, like 25 ns.")
+    stated = one_unit(
+        (reading.duration_label.unit, "the label of the durations"),
+        (settings.unit, "the text above them"),
+        (unit, "--unit"),
+    )
+    notes = [*reading.notes, *_duration_notes(table, reading, settings, stated)]
+    if snapped:
+        notes.append("Float noise was removed from the numbers.")
+    if DURATION in reading.lines:
+        frames, tau = _measured(table, reading, entries, stated, tau)
+    else:
+        frames = tuple(Frame(axis, sign) for axis, sign, _, _ in entries)
+    return FrameMatrix(frames, tau, t90, tuple(notes))
+
+
+def _only_sound_reading(
+    table: Table, options: list[Reading], mark: str | None
+) -> tuple[Reading, list[_Entry], bool]:
+    sound: list[tuple[Reading, list[_Entry], bool]] = []
+    faults = []
+    for reading in options:
+        reader = CellReader(reading.along, mark)
+        try:
+            entries = _sound_entries(_entries(table, reading, reader))
+        except InputError as fault:
+            # The reading with the least wrong in it is the one that the user meant.
+            trial = list(islice(_entries(table, reading, reader), 50))
+            faults.append((sum(isinstance(e, InputError) for e in trial) or 50, fault))
+            continue
+        if all(entries != other for _, other, _ in sound):
+            sound.append((reading, entries, reader.snapped))
+    if not sound:
+        raise min(faults, key=lambda pair: pair[0])[1]
+    if len(sound) > 1:
+        ways = ", or ".join(_describe(reading, entries) for reading, entries, _ in sound[:2])
         raise InputError(
-            f"{place}, row {AXES[used[0]]}: {quote(column[used[0]])} is not +1, -1 or 0. "
-            "Lengths belong in the fourth row."
+            f"The matrix is ambiguous: it reads both ways, {ways}. {HOW_TO_LABEL} "
+            "(in CSV, xlsx or JSON, or as four variables in a .mat or .npz file)."
         )
-    duration = exact(column[3], f"{place}, duration")
-    if duration < 0:
+    return sound[0]
+
+
+def _entries(table: Table, reading: Reading, reader: CellReader) -> Iterator[_Entry | InputError]:
+    direction, duration = cache(reader.direction), cache(reader.duration)
+    for number, position in enumerate(reading.positions):
+        cells = reading.cells(table, position)
+        try:
+            if table.separator == " " and None in cells:
+                raise InputError(
+                    " is short of cells. Where spaces separate them, write every zero out."
+                )
+            yield (*direction(cells[:3]), *duration(cells[3] if len(cells) > 3 else "1"))
+        except InputError as fault:
+            yield InputError(f"{_place(table, reading, number)}{fault}")
+
+
+def _sound_entries(entries: Iterator[_Entry | InputError]) -> list[_Entry]:
+    sound = []
+    for entry in entries:
+        if isinstance(entry, InputError):
+            raise entry
+        sound.append(entry)
+    if not any(duration for _, _, duration, _ in sound):
+        raise InputError("Every duration in the frame matrix is zero. Give at least one a length.")
+    return sound
+
+
+def _place(table: Table, reading: Reading, number: int) -> str:
+    position = reading.positions[number]
+    place = table.place(reading.across, position)
+    return place if place.endswith(f" {number + 1}") else f"{place} (frame {number + 1})"
+
+
+def _describe(reading: Reading, entries: list[_Entry]) -> str:
+    frames = " ".join(str(Frame(*entry[:3])) for entry in entries[:6])
+    return f"with one frame a {reading.across} as {frames}{' ...' * (len(entries) > 6)}"
+
+
+def _duration_notes(
+    table: Table, reading: Reading, settings: Settings, unit: str | None
+) -> Iterator[str]:
+    if settings.tau is not None or settings.t90 is not None:
+        given = [key for key in (TAU, "t90") if getattr(settings, key) is not None]
+        yield f"Took {' and '.join(given)} from the text beside the matrix."
+    if DURATION not in reading.lines:
+        unused = f", and the unit {unit} is not used" if unit else ""
+        yield f"There are no durations: equal gaps of one τ are assumed{unused}."
+        return
+    blank = [p for p in reading.positions if not reading.cells(table, p)[3]]
+    if blank:
+        more = f" and {len(blank) - 1:,} more" if len(blank) > 1 else ""
+        yield f"A blank duration was read as 0, in {table.place(reading.across, blank[0])}{more}."
+
+
+def _measured(
+    table: Table, reading: Reading, entries: list[_Entry], unit: str | None, tau: Fraction | None
+) -> tuple[tuple[Frame, ...], Fraction | None]:
+    """The frames with their lengths in τ, and τ if it is known."""
+    first_use: dict[tuple[Fraction, str | None], int] = {}
+    for number, entry in enumerate(entries):
+        first_use.setdefault(entry[2:], number)
+    places = {key: _place(table, reading, number) for key, number in first_use.items() if key[0]}
+    sizes = _sizes(places, unit)
+    if None in sizes.values():
+        if unit is None and not any(own for _, own in places):
+            _refuse_unitless(min(value for value, _ in places))
+        lengths = {key: key[0] for key in places}
+    else:
+        times = {k: parse_time(k[0] * (size or 0), places[k]) for k, size in sizes.items()}
+        tau = tau or min(times.values())
+        lengths = {key: time / tau for key, time in times.items()}
+    _refuse_odd_lengths(lengths, places)
+    if reading.duration_label.clock:
+        _refuse_clock_times([lengths.get(entry[2:], Fraction(0)) for entry in entries])
+    frame = cache(lambda axis, sign, *key: Frame(axis, sign, lengths.get(key, Fraction(0))))
+    return tuple(frame(*entry) for entry in entries), tau
+
+
+def _sizes(
+    places: dict[tuple[Fraction, str | None], str], unit: str | None
+) -> dict[tuple[Fraction, str | None], Fraction | None]:
+    """The seconds in each duration's unit: either all None, for τ, or none of them."""
+    sizes = {key: seconds_in(key[1] or unit or TAU, place) for key, place in places.items()}
+    in_tau = [key for key, size in sizes.items() if size is None]
+    if 0 < len(in_tau) < len(sizes):
         raise InputError(
-            f"{place}: the duration {format_exact(duration)} is negative. "
-            "Give 0 or more; the sign belongs in the axis row."
+            f"{places[in_tau[0]]}: the duration {format_exact(in_tau[0][0])} has no unit of time, "
+            "but others have. Give it one, like ns."
         )
-    return Frame(used[0], int(entries[used[0]]), duration)
+    return sizes
+
+
+def _refuse_unitless(shortest: Fraction) -> None:
+    if not Fraction(1, 4) <= shortest <= 2:
+        likely = "s" if shortest < Fraction(1, 10**4) else "us" if shortest < 1 else "ns"
+        raise InputError(
+            f"The durations have no unit, and the shortest, {format_exact(shortest)}, is not "
+            f"between 0.25 and 2, so they do not count in τ. Name the unit, like --unit {likely} "
+            f"(or --unit tau), or label them 'duration ({likely})'."
+        )
+
+
+def _refuse_odd_lengths(
+    lengths: dict[tuple[Fraction, str | None], Fraction],
+    places: dict[tuple[Fraction, str | None], str],
+) -> None:
+    longest, shortest = max(lengths, key=lengths.__getitem__), min(lengths, key=lengths.__getitem__)
+    if lengths[longest] > LONGEST_GAP:
+        raise InputError(
+            f"{places[longest]}: the duration is over the limit of {LONGEST_GAP:,} τ. Check it, "
+            f"and the shortest one, in {places[shortest]}; write 0 for no free time."
+        )
+    refuse_too_fine(lengths.values())
+
+
+def _refuse_clock_times(lengths: list[Fraction]) -> None:
+    if len(set(lengths)) > 2 and all(a <= b for a, b in pairwise(lengths)):
+        raise InputError(
+            "The values labelled as time only ever grow, so they could be times since the start. "
+            "If each is its frame's own length, label them 'duration'."
+        )

@@ -1,17 +1,21 @@
 """Frame tokens (`+z (+y) -z*2`) and pulse tokens (`tau 180@+x tau*2`) as values."""
 
+import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import TypeVar
 
 from nvpulse.errors import InputError, quote
 from nvpulse.sequences.steps import AXES, PHASE_NAMES, Frame, Gap, Pulse, Step
-from nvpulse.units import exact
+from nvpulse.units import exact, plain_signs
 
 MOST_STEPS = 1_000_000
+LARGEST_DENOMINATOR = 10**300
 
-_PLAIN = str.maketrans({"−": "-", "–": "-", "×": "*", "τ": "tau", "°": ""})
+_PLAIN = str.maketrans({"×": "*", "τ": "tau", "°": ""})
+# A comma between digits may be a decimal comma, so it stays and is refused.
+_LIST_COMMA = re.compile(r";|(?<!\d),|,(?!\d)")
 _FRAME = re.compile(r"([+-]?)([xyz])(?:\*(.+))?|\(([+-]?)([xyz])\)")
 _STEP = re.compile(r"tau(?:\*(.+))?|([^@]+)@(.+)")
 _PHASES = {name: phase for phase, name in PHASE_NAMES.items()} | {"x": 0, "y": 90}
@@ -20,11 +24,15 @@ Token = TypeVar("Token")
 
 
 def parse_frames(text: str) -> tuple[Frame, ...]:
-    return _parse(text, _frame, "frame")
+    frames = _parse(text, _frame, "frame")
+    refuse_too_fine(frame.length for frame in frames)
+    return frames
 
 
 def parse_pulses(text: str) -> tuple[Step, ...]:
-    return _parse(text, _step, "pulse token")
+    steps = _parse(text, _step, "pulse token")
+    refuse_too_fine(step.length if isinstance(step, Gap) else step.angle for step in steps)
+    return steps
 
 
 def refuse_too_many(count: int, what: str) -> None:
@@ -35,8 +43,21 @@ def refuse_too_many(count: int, what: str) -> None:
         )
 
 
+def refuse_too_fine(lengths: Iterable[Fraction]) -> None:
+    """Exact sums of unrelated fractions grow without bound, and their cost with them."""
+    common = 1
+    for denominator in {length.denominator for length in lengths}:
+        common = math.lcm(common, denominator)
+        if common > LARGEST_DENOMINATOR:
+            raise InputError(
+                "The lengths' common denominator is over the limit of 1e300. "
+                "Write them as decimals."
+            )
+
+
 def _parse(text: str, read: Callable[[str], Token], what: str) -> tuple[Token, ...]:
-    words = text.lower().translate(_PLAIN).split(maxsplit=MOST_STEPS)
+    plain = _LIST_COMMA.sub(" ", plain_signs(text).lower().translate(_PLAIN))
+    words = plain.split(maxsplit=MOST_STEPS)
     refuse_too_many(len(words), f"or more {what}s")
     values: dict[str, Token] = {}
     for number, word in enumerate(words, start=1):

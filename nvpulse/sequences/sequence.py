@@ -14,7 +14,13 @@ from nvpulse.errors import InputError
 from nvpulse.sequences.claims import rule_names
 from nvpulse.sequences.conversion import frames_to_steps, steps_to_frames
 from nvpulse.sequences.intermediates import fill_intermediates
-from nvpulse.sequences.matrix import frames_to_matrix, matrix_to_frames
+from nvpulse.sequences.matrix import (
+    FrameMatrix,
+    FramesIn,
+    as_table,
+    frames_to_matrix,
+    read_matrix,
+)
 from nvpulse.sequences.notation import parse_frames, parse_pulses, refuse_too_many
 from nvpulse.sequences.rotations import Matrix, order_of, orientation_with_frame, running_rotations
 from nvpulse.sequences.shapes import SQUARE, Shape
@@ -83,11 +89,25 @@ class Sequence(Plottable):
 
     @classmethod
     def from_matrix(
-        cls, matrix: ArrayLike, unit: str | None = None, **labels: Unpack[Labels]
+        cls,
+        matrix: ArrayLike,
+        unit: str | None = None,
+        *,
+        frames_in: FramesIn | None = None,
+        **labels: Unpack[Labels],
     ) -> "Sequence":
-        """From rows x, y, z and duration. Durations count in τ unless `unit` names a time."""
-        frames, tau = matrix_to_frames(matrix, unit)
-        return replace(cls.from_frames(frames, **labels), tau=tau)
+        """From rows x, y, z and duration. Durations count in τ unless `unit` names a time.
+
+        The matrix may be transposed, or lack the durations. `frames_in` ("columns" or "rows")
+        settles a small one that reads both ways.
+        """
+        return cls._from_frame_matrix(read_matrix(as_table(matrix), unit, frames_in), **labels)
+
+    @classmethod
+    def _from_frame_matrix(cls, matrix: FrameMatrix, **labels: Unpack[Labels]) -> "Sequence":
+        sequence = cls.from_frames(matrix.frames, **labels)
+        notes = matrix.notes + sequence.notes
+        return replace(sequence, tau=matrix.tau, t90=matrix.t90, notes=notes)
 
     @property
     def pulses(self) -> tuple[Pulse, ...]:

@@ -2,15 +2,21 @@
 
 import textwrap
 from dataclasses import replace
-from pathlib import Path
-from typing import Literal
+from fractions import Fraction
+from typing import Annotated, Any, Literal
 
-import tomlkit
+from pydantic import BeforeValidator
 
 from nvpulse.errors import InputError
-from nvpulse.files import Schema, Time, read_toml, validate
+from nvpulse.files import Schema, Time, validate
+from nvpulse.files.decoding import label_text
+from nvpulse.sequences.claims import rule_names
 from nvpulse.sequences.sequence import Sequence
 from nvpulse.units import format_exact
+
+
+def _listed(claims: Any) -> Any:
+    return rule_names(claims) if isinstance(claims, str) else claims
 
 
 class _SequenceFile(Schema):
@@ -19,43 +25,58 @@ class _SequenceFile(Schema):
     frames: str | None = None
     pulses: str | None = None
     tau: Time | None = None
-    claims: tuple[str, ...] = ()
+    t90: Time | None = None
+    claims: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
     source: str = ""
     provenance: str = ""
 
 
-def read_native(path: Path) -> Sequence:
-    file = validate(_SequenceFile, read_toml(path), path)
+def from_native(table: dict[str, Any], place: object, name: str) -> Sequence:
+    """The sequence in a parsed file. `name` serves if the file gives none."""
+    file = validate(_SequenceFile, table, place)
+    if file.tau == 0:
+        raise InputError(f"{place}, tau: zero leaves no gaps. Give it a length, like 25 ns.")
     try:
         return replace(
             _cycle(file),
             tau=file.tau,
-            name=file.name or path.stem,
+            t90=file.t90,
+            name=file.name or name,
             claims=file.claims,
             source=file.source,
             provenance=file.provenance,
         )
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        raise InputError(f"{place}: {error}") from error
 
 
 def to_toml(sequence: Sequence) -> str:
     """The text of a sequence file that reads back as an equal sequence."""
-    document = tomlkit.document()
-    document.update(format=1, name=sequence.name)
+    entries = {"format": "1", "name": _string(sequence.name)}
     for key in ("source", "provenance"):
         if getattr(sequence, key):
-            document[key] = getattr(sequence, key)
-    document["claims"] = tomlkit.item(list(sequence.claims)).multiline(len(sequence.claims) > 4)
-    if sequence.tau is not None:
-        document["tau"] = f"{format_exact(sequence.tau * 10**9)} ns"
-    if sequence.has_frames and Sequence.from_frames(sequence.frames).steps == sequence.steps:
-        document["frames"] = _wrapped(sequence.to_frame_text())
+            entries[key] = _string(getattr(sequence, key))
+    claims = list(map(_string, sequence.claims))
+    one_a_line = "".join(f"\n    {claim}," for claim in claims) + "\n"
+    entries["claims"] = f"[{one_a_line if len(claims) > 4 else ', '.join(claims)}]"
+    for key in ("tau", "t90"):
+        if getattr(sequence, key) is not None:
+            entries[key] = _string(time_text(getattr(sequence, key)))
+    if frames_give_same_steps(sequence):
+        entries["frames"] = _wrapped(sequence.to_frame_text())
     elif sequence.start == (0, 0, 1):
-        document["pulses"] = _wrapped(sequence.to_pulse_text())
+        entries["pulses"] = _wrapped(sequence.to_pulse_text())
     else:
         raise InputError(f"{sequence.name} can be saved neither as frames nor, from +z, as pulses.")
-    return tomlkit.dumps(document)
+    return "".join(f"{key} = {value}\n" for key, value in entries.items())
+
+
+def frames_give_same_steps(sequence: Sequence) -> bool:
+    return sequence.has_frames and Sequence.from_frames(sequence.frames).steps == sequence.steps
+
+
+def time_text(seconds: Fraction) -> str:
+    return f"{format_exact(seconds * 10**9)} ns"
 
 
 def _cycle(file: _SequenceFile) -> Sequence:
@@ -69,8 +90,12 @@ def _cycle(file: _SequenceFile) -> Sequence:
     return sequence
 
 
-def _wrapped(tokens: str) -> tomlkit.items.String:
+def _string(text: str) -> str:
+    """A TOML 1.0 string. (tomlkit writes TOML 1.1's escapes, which tomllib cannot read.)"""
+    escaped = label_text(text).replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
+    return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in escaped) + '"'
+
+
+def _wrapped(tokens: str) -> str:
     lines = textwrap.wrap(tokens, 96, break_on_hyphens=False, break_long_words=False)
-    if len(lines) == 1:
-        return tomlkit.string(tokens)
-    return tomlkit.string("\n".join(lines) + "\n", multiline=True)
+    return f'"{tokens}"' if len(lines) == 1 else '"""' + "\n".join(lines) + '\n"""'
