@@ -105,7 +105,7 @@ class Readings:
     def finite_target(self) -> Array:
         wanted = np.zeros(10)
         wanted[list(ISING)] = np.array(self.timed.target or 1 / 3, dtype=float)
-        wanted[_FIELD_Z] = getattr(self.timed, "kept_disorder", 0)
+        wanted[_FIELD_Z] = self.timed.kept_disorder
         return wanted
 
     @cached_property
@@ -113,7 +113,7 @@ class Readings:
         """Engineered gaps were set with the pulses counted, so take the pulses' part out."""
         wanted = self.finite_target.copy()
         engineered = list(ISING) if self.timed.target else []
-        engineered += [_FIELD_Z] if getattr(self.timed, "kept_disorder", 0) else []
+        engineered += [_FIELD_Z] if self.timed.kept_disorder else []
         stretch = self.finite.path.durations.sum() / self.ideal.path.durations.sum()
         missed = (self.finite.means - wanted) * stretch
         wanted[engineered] = (self.ideal.means - missed)[engineered]

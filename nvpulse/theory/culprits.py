@@ -37,6 +37,9 @@ def find_culprits(result: RuleResult, readings: Readings) -> tuple[Culprit, ...]
     for axes in result.axes[:_MOST_COMPONENTS]:
         component = rule.labels.index(axes)
         running = running_residual(rule, component, integrals, wanted)
+        if rule.name == "ising" and running[-1] < 0:
+            # An axis that lacks time has no frames to blame; those of another have too much.
+            continue
         edges = _independent_edges(rule, component, integrals)
         blocks = _uncancelled(np.diff(running[edges]))
         spans = [_span(rule, integrals, numbers, edges[k], edges[k + 1]) for k in blocks]

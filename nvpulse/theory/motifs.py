@@ -131,8 +131,8 @@ def _block_symmetrisation(free: FreeFrames) -> Motif:
     if not cuts[-1]:
         return Motif(name, False, "the order of the axes is not mirrored")
     blocks = int(cuts.sum()) - 1
-    detail = f"{blocks:,} blocks a period each" if blocks > 1 else "only the whole period does"
-    return Motif(name, True, f"{detail} balance the axes and their order")
+    where = f"each of {blocks:,} blocks" if blocks > 1 else "the whole period"
+    return Motif(name, True, f"the axes' order cancels over {where}")
 
 
 def _dipole_cancellation(free: FreeFrames, echoes: Array) -> Motif:

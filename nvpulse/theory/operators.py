@@ -1,7 +1,7 @@
 """Operators on a few spins: cluster Hamiltonians, global rotations and the Pauli basis."""
 
 from collections.abc import Iterable, Mapping
-from functools import cache, reduce
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -54,10 +54,10 @@ def pauli_coefficients(operator: Complex) -> dict[str, float]:
 
 @cache
 def pauli_basis(spins: int) -> dict[str, Complex]:
-    return {
-        "".join("IXYZ"[k] for k in letters): reduce(np.kron, _PAULIS[list(letters)])
-        for letters in product(range(4), repeat=spins)
-    }
+    if spins == 0:
+        return {"": np.ones((1, 1), complex)}
+    pairs = product(pauli_basis(spins - 1).items(), zip("IXYZ", _PAULIS, strict=True))
+    return {name + letter: np.kron(a, b).astype(complex) for (name, a), (letter, b) in pairs}
 
 
 def as_operator(hamiltonian: Hamiltonian) -> Complex:

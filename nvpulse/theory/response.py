@@ -112,7 +112,8 @@ class Spectrum:
         for first in range(0, len(hertz), 1024):
             band = slice(first, first + 1024)
             total[band] = self._transform(hertz[band])
-        return total / float(self.timed.cycle_time)
+        total /= float(self.timed.cycle_time)
+        return total
 
     def lines(self, count: int) -> list[tuple[Fraction, Complex]]:
         """The strongest lines above 0 Hz that survive many cycles, strongest first.
@@ -125,7 +126,7 @@ class Spectrum:
         times = self.path.edges / self.path.edges[-1]
         running = Integrals(self.path).running
         binned = np.array([np.diff(np.interp(edges, times, running[:, k])) for k in range(3)])
-        found = []
+        found: list[tuple[Fraction, Complex]] = []
         for gain, projector in self.modes.items():
             offset = -gain % 1 or Fraction(1)
             shifted = binned * np.exp(2j * np.pi * float(offset) * edges[:-1])

@@ -188,11 +188,7 @@ def _retimed(
 
 
 def _with_disorder_kept(timed: TimedSequence) -> TimedSequence:
-    return (
-        keep_disorder(timed, getattr(timed, "kept_disorder", 0))
-        if getattr(timed, "kept_disorder", 0)
-        else timed
-    )
+    return keep_disorder(timed, timed.kept_disorder) if timed.kept_disorder else timed
 
 
 def _rigidity(budget: Budget) -> str:
