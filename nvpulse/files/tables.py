@@ -92,7 +92,8 @@ def _likeliest_separator(lines: list[str]) -> str:
     sample = [line[:500] for line in [line for line in lines if line.strip()][:120]]
 
     def numbers(separator: str) -> int:
-        rows = [_split_plainly(line.replace('"', ""), separator) for line in sample]
+        unquoted = (_unassigned(line.replace('"', ""), separator) for line in sample)
+        rows = [_split_plainly(line, separator) for line in unquoted]
         return sum(is_numeric(cell.strip()) for row in rows if len(row) > 1 for cell in row)
 
     present = [s for s in _SEPARATORS if any(s in line for line in sample)]

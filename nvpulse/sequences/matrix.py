@@ -69,6 +69,8 @@ def read_matrix(
     options = [r for r in readings(table) if frames_in in (None, f"{r.across}s")]
     if not options:
         raise InputError(f"The matrix cannot be read with frames in {frames_in}. Check its shape.")
+    if table.separator == " ":
+        _refuse_blanks(table, options[0])
     cells = {cell for row in table.rows for cell in row if "," in cell or "." in cell}
     mark = decimal_mark(cells, table.separator)
     reading, entries, snapped = _only_sound_reading(table, options, mark)
@@ -89,6 +91,19 @@ def read_matrix(
     else:
         frames = tuple(Frame(axis, sign) for axis, sign, _, _ in entries)
     return FrameMatrix(frames, tau, t90, tuple(notes))
+
+
+def _refuse_blanks(table: Table, reading: Reading) -> None:
+    """Between spaces, nothing tells which of a row's cells was left blank."""
+    in_columns = reading.across == "column"
+    rows = reading.lines.values() if in_columns else reading.positions
+    last = max(reading.positions if in_columns else reading.lines.values())
+    for row in rows:
+        if len(table.rows[row]) <= last:
+            raise InputError(
+                f"row {row + 1} is short of cells. Where spaces separate them, write every zero "
+                "out; or separate them with commas or tabs."
+            )
 
 
 def _only_sound_reading(
@@ -123,10 +138,6 @@ def _entries(table: Table, reading: Reading, reader: CellReader) -> Iterator[_En
     for number, position in enumerate(reading.positions):
         cells = reading.cells(table, position)
         try:
-            if table.separator == " " and None in cells:
-                raise InputError(
-                    " is short of cells. Where spaces separate them, write every zero out."
-                )
             yield (*direction(cells[:3]), *duration(cells[3] if len(cells) > 3 else "1"))
         except InputError as fault:
             yield InputError(f"{_place(table, reading, number)}{fault}")

@@ -57,7 +57,9 @@ class CellReader:
             )
         if "/" in number:
             return value, unit
-        simple = snap(value, _DURATION_NOISE)
+        # What is simple about a time in seconds shows in nanoseconds.
+        scale = 10**9 if value < 1e-4 else 1
+        simple = snap(value * scale, _DURATION_NOISE) / scale
         # Digits that name the same float, as `%.18e` prints them, are no change worth a note.
         self.snapped |= float(simple) != float(value)
         return simple, unit
