@@ -65,6 +65,14 @@ Cycles = Annotated[
     str | None,
     typer.Option("--cycles", metavar="LIST", help="Cycle counts: 1,4,16 or START:STOP:POINTS."),
 ]
+Prepare = Annotated[
+    str, typer.Option("--prepare", metavar="AXES", help="Directions to start along: +x,-z.")
+]
+Addresses = Annotated[
+    list[str] | None,
+    typer.Option("--address", metavar="[NAME=]ADDRESS", help="Overrides one in the bench file."),
+]
+Force = Annotated[bool, typer.Option("--force", help="Go on although a check or dry run fails.")]
 Require = Annotated[
     str, typer.Option("--require", metavar="RULES", help="Rules to demand besides the claims: a,b.")
 ]
@@ -106,7 +114,8 @@ def parse_values(
         raise InputError(f"{flag}: POINTS must be a whole number from 1 to {MOST_POINTS:,}.")
     if points == 1 and start != stop:
         raise InputError(f"{flag}: one point cannot reach from START to STOP. Give 2 or more.")
-    return tuple(start + (stop - start) * k / max(points - 1, 1) for k in range(int(points)))
+    step = (stop - start) / max(int(points) - 1, 1)
+    return tuple(start + k * step for k in range(int(points)))
 
 
 def parse_cycles(text: str) -> tuple[int, ...]:

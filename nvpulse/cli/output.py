@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, Protocol
 
 import typer
@@ -36,6 +37,10 @@ def emit(result: Result, as_json: bool, *, passed: bool = True) -> None:
         console().print(result)
     if not passed:
         raise typer.Exit(1)
+
+
+def report_written(path: Path, advice: str = "") -> None:
+    print(f"Wrote {path}. {advice}".strip(), file=sys.stderr)
 
 
 def print_error(error: NvpulseError, *, as_json: bool) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -171,6 +171,18 @@ class Sequence(Plottable):
 
     def to_pulse_text(self) -> str:
         return " ".join(map(str, self.steps))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "source": self.source,
+            "provenance": self.provenance,
+            "claims": list(self.claims),
+            "frames": self.to_frame_text() if self.has_frames else None,
+            "pulses": self.to_pulse_text(),
+            "cycles_per_period": self.cycles_per_period,
+            "notes": list(self.notes),
+        }
 
     def timed(
         self, tau: Value | None = None, t90: Value | None = None, *, shape: Shape = SQUARE

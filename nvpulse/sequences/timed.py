@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ from nvpulse.errors import InputError
 from nvpulse.sequences.notation import MOST_STEPS
 from nvpulse.sequences.shapes import SQUARE, Shape
 from nvpulse.sequences.steps import Pulse, Step
-from nvpulse.units import format_time
+from nvpulse.units import format_time, nanoseconds
 
 if TYPE_CHECKING:
     from nvpulse.sequences.sequence import Sequence
@@ -132,6 +132,10 @@ class TimedSequence(Plottable):
                 [within_cycle @ self.sequence.rotation_after(cycle) for cycle in range(count)]
             ),
         )
+
+    def to_dict(self) -> dict[str, Any]:
+        times = {"tau": self.tau, "t90": self.t90, "cycle": self.cycle_time, "period": self.period}
+        return self.sequence.to_dict() | {f"{key}_ns": nanoseconds(t) for key, t in times.items()}
 
     def __repr__(self) -> str:
         times = f"τ = {format_time(self.tau)}, t90 = {format_time(self.t90)}"

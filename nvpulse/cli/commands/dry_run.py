@@ -1,0 +1,60 @@
+from nvpulse.cli import options
+from nvpulse.cli.output import emit, progress_bar, report_written
+from nvpulse.drivers import load_bench
+from nvpulse.report.output import figure_format
+
+
+def command(
+    sequence: options.SequenceArgument,
+    bench: options.BenchOption = "awg70002a",
+    sample: options.SampleOption = "dense-nv",
+    cycles: options.Cycles = None,
+    require: options.Require = "",
+    strict: options.Strict = False,
+    tau: options.Tau = None,
+    t90: options.T90 = None,
+    lambda_: options.Lambda = None,
+    unit: options.Unit = None,
+    spins: options.Spins = None,
+    draws: options.Draws = None,
+    engine: options.Engine = "auto",
+    scheduler: options.Scheduler = None,
+    seed: options.Seed = 0,
+    output: options.Output = None,
+    as_json: options.Json = False,
+) -> None:
+    """Play a sequence through driver, emulator and simulated spins, and give a verdict.
+
+    It never contacts a real address.
+
+    \b
+    Examples:
+      nvpulse dry-run droid-r2d2
+      nvpulse dry-run dirac2 --bench pulseblaster --cycles 0:40:11 -o dry-run.png
+    """
+    loaded = load_bench(bench)
+    timed = options.timed_sequence(sequence, tau, t90, lambda_, unit, loaded.shape)
+    counts = None if cycles is None else options.parse_cycles(cycles)
+    if output:
+        figure_format(output)
+    from nvpulse.experiments.dry_run import dry_run
+
+    with progress_bar("Simulating") as progress:
+        run = dry_run(
+            timed,
+            loaded,
+            sample,
+            counts,
+            require=require,
+            strict=strict,
+            engine=engine,
+            seed=seed,
+            spins=spins,
+            draws=draws,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    if output:
+        run.plot(output)
+        report_written(output)
+    emit(run, as_json, passed=run.passed)

@@ -1,0 +1,38 @@
+import contextlib
+import signal
+import time
+from typing import Annotated
+
+import typer
+
+from nvpulse.cli import options
+from nvpulse.cli.output import print_json
+
+
+def command(
+    bench: Annotated[str, typer.Argument(metavar="BENCH", help="A built-in bench or a file.")],
+    port: Annotated[
+        int, typer.Option("--port", min=0, max=65535, help="Port of a SCPI emulator; 0 is any.")
+    ] = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Keep a bench's emulator running on loopback for your own scripts, until Ctrl-C.
+
+    \b
+    Examples:
+      nvpulse emulate awg70002a --port 4000
+      nvpulse emulate pulsestreamer
+    """
+    from nvpulse.experiments.serving import serve
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with contextlib.suppress(KeyboardInterrupt), serve(bench, port=port) as emulators:
+        addresses = {name: emulator.connection["address"] for name, emulator in emulators.items()}
+        if as_json:
+            print_json({"addresses": addresses})
+        else:
+            for name, address in addresses.items():
+                typer.echo(f"{name} listens at {address}")
+            typer.echo("Ctrl-C stops it.")
+        while True:
+            time.sleep(1)  # Windows delivers Ctrl-C to a sleep, but not to a wait on an event

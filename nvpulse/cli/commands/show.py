@@ -1,0 +1,24 @@
+from nvpulse.cli import options
+from nvpulse.cli.output import emit
+
+
+def command(
+    sequence: options.SequenceArgument,
+    tau: options.Tau = None,
+    t90: options.T90 = None,
+    lambda_: options.Lambda = None,
+    unit: options.Unit = None,
+    output: options.Output = None,
+    as_json: options.Json = False,
+) -> None:
+    """Draw a sequence's frames and pulses; with -o, as a block diagram.
+
+    \b
+    Examples:
+      nvpulse show droid-r2d2
+      nvpulse show matrix.csv --unit ns -o diagram.svg
+    """
+    timed = options.timed_sequence(sequence, tau, t90, lambda_, unit)
+    if output:
+        timed.plot(output)
+    emit(timed, as_json)

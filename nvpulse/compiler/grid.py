@@ -1,0 +1,168 @@
+"""Putting a cycle on an instrument's clock, and saying what that changed."""
+
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nvpulse import theory
+from nvpulse.display import Displayable
+from nvpulse.errors import LimitError, Violation
+from nvpulse.sequences import Gap, Step, TimedSequence
+from nvpulse.units import format_time, nanoseconds
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """A duration that is played differently from how it was asked for, in seconds."""
+
+    what: str
+    requested: Fraction
+    played: Fraction
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "what": self.what,
+            "requested_ns": nanoseconds(self.requested),
+            "played_ns": nanoseconds(self.played),
+        }
+
+    def __str__(self) -> str:
+        return f"{self.what}: {format_time(self.requested, 8)} → {format_time(self.played, 8)}"
+
+
+@dataclass(frozen=True)
+class GridTiming(Displayable):
+    """A cycle as `requested`, and as `timed` on a grid of `tick` seconds, if there is one."""
+
+    _view = "timing"
+
+    requested: TimedSequence
+    timed: TimedSequence
+    tick: Fraction | None = None
+    roundings: tuple[Rounding, ...] = ()
+
+    @property
+    def lambdas(self) -> tuple[float, float] | None:
+        """λ as requested and as achieved, where couplings are engineered."""
+        if self.requested.target is None:
+            return None
+        return float(3 * self.requested.target[2] - 1), float(theory.achieved_lambda(self.timed))
+
+    @property
+    def nearest_exact_tau(self) -> Fraction | None:
+        """The nearest τ at which no gap is rounded. None if τ is that, or gaps are engineered."""
+        gaps = {step.length for step in self.timed.sequence.steps if isinstance(step, Gap)}
+        if self.tick is None or self.requested.target is not None or not gaps:
+            return None
+        step = self.tick * math.lcm(*(gap.denominator for gap in gaps))
+        nearest = max(nearest_ticks(self.requested.tau, step), 1) * step
+        return None if nearest == self.requested.tau else nearest
+
+    def to_dict(self) -> dict[str, Any]:
+        content: dict[str, Any] = {"rounding": [each.to_dict() for each in self.roundings]}
+        if self.tick is not None:
+            content["sample_rate_hz"] = float(1 / self.tick)
+        if self.lambdas:
+            content["lambda_requested"], content["lambda_achieved"] = self.lambdas
+        return content
+
+
+def nearest_ticks(duration: Fraction, tick: Fraction) -> int:
+    """Halves round up, so that the result never depends on whether a count is even."""
+    return math.floor(duration / tick + Fraction(1, 2))
+
+
+def round_to_grid(
+    timed: TimedSequence, tick: Fraction, *, pi_stretch: Fraction = Fraction(1)
+) -> GridTiming:
+    """Round each distinct duration once, so that equal gaps stay equal.
+
+    Gaps of 2τ, 3τ and 4τ follow the rounded τ. Pulses follow the rounded t90, so a π pulse stays
+    two π/2 pulses (times `pi_stretch`), and they keep their angles. A duration that would vanish
+    is refused.
+    """
+
+    def nearest(duration: Fraction) -> Fraction:
+        return nearest_ticks(duration, tick) * tick
+
+    distinct, order = timed.distinct_steps
+    taus = {time for step, time in distinct if isinstance(step, Gap) and step.length == 1}
+    t90 = nearest(timed.t90)
+    roundings = [Rounding("t90", timed.t90, t90)] if timed.sequence.pulses else []
+    played = []
+    for step, duration in distinct:
+        if isinstance(step, Gap):
+            follows = step.length in (2, 3, 4) and duration / step.length in taus
+            parts = step.length if follows else 1
+            played.append(parts * nearest(duration / parts))
+            continue
+        nominal = t90 * step.angle / 90 if duration == timed.t90 * step.angle / 90 else None
+        stretch = pi_stretch if step.angle == 180 else 1
+        played.append(nearest(duration if nominal is None else nominal * stretch))
+        if played[-1] != nominal:
+            roundings.append(Rounding(f"{float(step.angle):g}° pulse", duration, played[-1]))
+    durations = [played[index] for index in order.tolist()]
+    roundings += _gap_roundings(distinct, played, order, durations)
+    _refuse_vanishing(timed, roundings, tick)
+    changed = tuple(each for each in dict.fromkeys(roundings) if each.requested != each.played)
+    if not changed:
+        return GridTiming(timed, timed, tick)
+    tau = nearest(timed.tau) if timed.target is None else timed.tau
+    rounded = replace(timed, tau=tau, t90=t90, durations=tuple(durations))
+    return GridTiming(timed, _retargeted(rounded), tick, changed)
+
+
+def _gap_roundings(
+    distinct: tuple[tuple[Step, Fraction], ...],
+    played: list[Fraction],
+    order: NDArray[np.intp],
+    durations: list[Fraction],
+) -> list[Rounding]:
+    """List the gaps, after mending in `durations` the one that spans the end of the cycle.
+
+    The two halves of τ around XY8 are one gap to the spins, which must equal the others.
+    """
+    gaps = {
+        duration: length
+        for (step, duration), length in zip(distinct, played, strict=True)
+        if isinstance(step, Gap)
+    }
+    roundings = [Rounding("gap", duration, length) for duration, length in gaps.items()]
+    (first, head), (last, tail) = distinct[order[0]], distinct[order[-1]]
+    if len(order) > 1 and isinstance(first, Gap) and isinstance(last, Gap) and head + tail in gaps:
+        rest = gaps[head + tail] - durations[0]
+        if rest != durations[-1]:
+            durations[-1] = rest
+            roundings.append(Rounding("last gap", tail, rest))
+    return roundings
+
+
+def _refuse_vanishing(timed: TimedSequence, roundings: list[Rounding], tick: Fraction) -> None:
+    violations = [
+        Violation(
+            timed.name,
+            "minimum length",
+            f"a {each.what} of {format_time(each.requested)} is less than half a tick, "
+            "so the instrument would not play it",
+            f"Make it at least one tick, {format_time(tick)}",
+        )
+        for each in roundings
+        if each.played == 0 and (each.requested or "gap" not in each.what)
+    ]
+    if violations:
+        raise LimitError(violations)
+
+
+def _retargeted(timed: TimedSequence) -> TimedSequence:
+    """With the achieved couplings as the target. An XXZ target still demands that x equals y."""
+    if timed.kept_disorder:
+        timed = replace(timed, kept_disorder=theory.kept_disorder(timed))
+    if timed.target is None:
+        return timed
+    x, y, z = map(Fraction, theory.axis_shares(timed))
+    is_xxz = timed.target[0] == timed.target[1]
+    return replace(timed, target=((1 - z) / 2, (1 - z) / 2, z) if is_xxz else (x, y, z))

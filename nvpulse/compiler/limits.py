@@ -1,0 +1,118 @@
+"""The bench's own limits, and what phase switches cannot do."""
+
+import math
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from functools import cache
+
+import numpy as np
+
+from nvpulse.compiler.settings import Settings
+from nvpulse.errors import Violation
+from nvpulse.sequences import Pulse, TimedSequence
+from nvpulse.timeline import Block, Timeline
+from nvpulse.units import format_quantity, format_time
+
+
+def switched_power(
+    cycles: Sequence[TimedSequence], settings: Settings
+) -> tuple[float, list[Violation]]:
+    """The source power in dBm that the pulses need, and the reasons why they cannot be played.
+
+    With I and Q the power stays as calibrated. With switches it alone sets the Rabi frequency.
+    """
+    calibration, limit = settings.calibration, settings.limits.power
+    power = float(calibration.power)
+    violations: list[Violation] = []
+    pulsed = [timed for timed in cycles if timed.sequence.pulses]
+    if not settings.wiring.is_analog and pulsed:
+        power += 20 * math.log10(calibration.t90 / pulsed[0].t90)
+        for timed in pulsed:
+            violations += _unswitchable(timed, pulsed[0].t90, settings)
+    if limit is not None and power > limit + 1e-9:
+        slowest = calibration.t90 * 10 ** float((calibration.power - limit) / 20)
+        remedy = (
+            f"Calibrate at {float(limit):g} dBm or less"
+            if settings.wiring.is_analog
+            else f"Raise t90 to {_whole_ticks(slowest, settings.tick)} or more"
+        )
+        problem = f"the pulses need {power:.2f} dBm, over the limit of {float(limit):g} dBm"
+        violations.append(Violation("limits.power", "power", problem, remedy))
+    return power, violations
+
+
+def _unswitchable(timed: TimedSequence, t90: Fraction, settings: Settings) -> Iterator[Violation]:
+    if not timed.shape.is_square:
+        problem = f"switches cannot make {timed.shape.kind} pulses"
+        yield Violation(timed.name, "shape", problem, "Use square pulses, or a bench with i and q")
+    for step, duration in timed.distinct_steps[0]:
+        if not isinstance(step, Pulse):
+            continue
+        if step.phase % 90:
+            yield Violation(
+                timed.name,
+                "phase",
+                f"phase switches cannot play {step}",
+                f"The nearest phase is {round(step.phase / 90) % 4 * 90}°; others need i and q",
+            )
+        is_calibrated_pi = step.angle == 180 and settings.calibration.t180 and timed.t90 == t90
+        if duration != t90 * step.angle / 90 and not is_calibrated_pi:
+            yield Violation(
+                timed.name,
+                "angle",
+                f"with one drive strength (t90 = {format_time(t90)}), {step} would turn by "
+                f"{float(90 * duration / t90):g}° in its {format_time(duration)}",
+                "Use one t90 for all pulses, at which every angle is a whole number of ticks",
+            )
+
+
+def check_bench_limits(
+    intended: Sequence[Timeline], outputs: Sequence[Timeline], settings: Settings
+) -> list[Violation]:
+    limits = settings.limits
+    violations = []
+    if limits.amplitude is not None and settings.wiring.is_analog:
+        blocks = {block for shot in outputs for block, _ in shot.blocks()}
+        peak = max(float(np.hypot(*block.levels[:2]).max()) for block in blocks)
+        violations += over_amplitude("limits.amplitude", peak, float(limits.amplitude))
+    for name, rows, limit in (
+        ("duty_cycle", slice(0, 2), limits.duty_cycle),
+        ("laser_duty_cycle", slice(2, 3), limits.laser_duty_cycle),
+    ):
+        if limit < 1:
+            violations += _over_duty(name, intended, rows, limit, settings)
+    return violations
+
+
+def over_amplitude(place: str, peak: float, limit: float) -> list[Violation]:
+    if peak <= limit * (1 + 1e-9):
+        return []
+    problem = (
+        f"the pulses need {format_quantity(peak, 'V', 4)}, "
+        f"over the limit of {format_quantity(limit, 'V', 4)}"
+    )
+    factor = math.ceil(1000 * peak / limit - 1e-6) / 1000
+    return [Violation(place, "amplitude", problem, f"Make t90 at least {factor:g} times as long")]
+
+
+def _over_duty(
+    name: str, shots: Sequence[Timeline], rows: slice, limit: float, settings: Settings
+) -> Iterator[Violation]:
+    @cache
+    def ticks_on(block: Block) -> int:
+        return int(block.ticks[block.levels[rows].any(axis=0)].sum())
+
+    loads = [(sum(ticks_on(b) * n for b, n in shot.blocks()), shot.length) for shot in shots]
+    on, length = max(loads, key=lambda load: load[0] / limit - load[1])
+    if on > limit * length:
+        rest = settings.shot.rest + (on / limit - length) * settings.tick
+        yield Violation(
+            f"limits.{name}",
+            "duty cycle",
+            f"it is on for {on / length:.1%} of a shot, over the limit of {limit:.1%}",
+            f"Raise shot.rest to {_whole_ticks(rest, settings.tick)} or more",
+        )
+
+
+def _whole_ticks(time: float | Fraction, tick: Fraction) -> str:
+    return format_time(math.ceil(time / tick - 1e-9) * tick, 10)

@@ -1,0 +1,52 @@
+"""One cycle as the Rabi frequency that the spins should see at each tick."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from nvpulse.errors import LimitError, Violation
+from nvpulse.sequences import Gap, Shape, Step, TimedSequence
+from nvpulse.timeline import Block
+from nvpulse.timeline.structure import MOST_RUNS
+
+_EXACT_PHASES = {0: (1, 0), 90: (0, 1), 180: (-1, 0), 270: (0, -1)}
+
+
+def render_cycle(timed: TimedSequence, tick: Fraction, *, pi_gain: float = 1.0) -> Block:
+    """Rows x and y of the Rabi frequency in Hz. Durations must be whole ticks.
+
+    Every pulse has exactly the area of its angle; that of a π pulse is raised by `pi_gain`.
+    """
+    distinct, order = timed.distinct_steps
+    blocks = [_render(step, duration, tick, timed.shape, pi_gain) for step, duration in distinct]
+    ticks = np.concatenate([block.ticks for block in blocks])
+    levels = np.concatenate([block.levels for block in blocks], axis=1)
+    sizes = np.array([len(block.ticks) for block in blocks])
+    counts = sizes[order]
+    _refuse_too_fine(int(counts.sum()))
+    firsts = (np.cumsum(sizes) - sizes)[order]
+    runs = np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+    return Block.of(ticks[runs], levels[:, runs])
+
+
+def _render(step: Step, duration: Fraction, tick: Fraction, shape: Shape, pi_gain: float) -> Block:
+    ticks = duration / tick
+    if ticks.denominator != 1:
+        raise ValueError(f"{step} lasts {float(ticks)} ticks. Round it to the grid first.")
+    if isinstance(step, Gap):
+        return Block.constant(int(ticks), (0, 0))
+    phase = math.radians(step.phase)
+    direction = _EXACT_PHASES.get(step.phase, (math.cos(phase), math.sin(phase)))  # type: ignore[call-overload]
+    mean = np.array(direction) * float(step.angle / 360 / duration)
+    mean *= pi_gain if step.angle == 180 else 1
+    if shape.is_square:
+        return Block.constant(int(ticks), mean)
+    _refuse_too_fine(int(ticks))
+    return Block.of(np.ones(int(ticks)), np.outer(mean, shape.slices(int(ticks)) * int(ticks)))
+
+
+def _refuse_too_fine(runs: int) -> None:
+    if runs > MOST_RUNS:
+        problem = f"its shaped pulses have {runs:,} samples, over the limit of {MOST_RUNS:,}"
+        raise LimitError([Violation("cycle", "memory", problem, "Lower the sample_rate")])

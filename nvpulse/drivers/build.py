@@ -1,0 +1,158 @@
+"""From shots to each instrument's upload, with every limit checked on the way."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nvpulse.compiler import Clocking, Program, Settings, Shot, compile_shots
+from nvpulse.compiler.limits import over_amplitude
+from nvpulse.compiler.triggering import split_at_trigger
+from nvpulse.drivers.generator import (
+    Capabilities,
+    Init,
+    PortProgram,
+    PulseGenerator,
+    Upload,
+    content_name,
+)
+from nvpulse.errors import InputError, LimitError, Violation, suggest
+from nvpulse.files import write_atomically
+
+
+@dataclass(frozen=True)
+class Device:
+    driver: type[PulseGenerator]
+    init: Init
+
+
+@dataclass(frozen=True)
+class Build:
+    """A program within all limits, and its upload for each instrument."""
+
+    program: Program
+    uploads: Mapping[str, Upload]
+
+    @property
+    def name(self) -> str:
+        """A hash of everything that the instruments are told to play."""
+        names = [upload.name for upload in self.uploads.values()]
+        return names[0] if len(names) == 1 else content_name(*map(str.encode, names))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = [note for upload in self.uploads.values() for note in upload.notes]
+        calibration = self.program.settings.calibration
+        if self.changes_power:
+            notes.append(
+                f"For this t90 the source must be at {self.program.power:.2f} dBm, "
+                f"not at the calibrated {float(calibration.power):g} dBm."
+            )
+        return tuple(notes)
+
+    @property
+    def changes_power(self) -> bool:
+        return self.program.power != float(self.program.settings.calibration.power)
+
+    def save(self, path: str | Path) -> tuple[Path, ...]:
+        """Write the instrument's own file; with two instruments, one each, side by side."""
+        target = Path(path)
+        suffixes = [upload.suffix for upload in self.uploads.values()]
+        if target.suffix.lower() not in suffixes:
+            raise InputError(f"This bench's file must end in {' or '.join(suffixes)}, not {path}.")
+        return tuple(
+            write_atomically(
+                target
+                if upload.suffix == target.suffix.lower()
+                else target.with_suffix(upload.suffix),
+                upload.content,
+            )
+            for upload in self.uploads.values()
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "shots": len(self.program.shots),
+            "power_dbm": self.program.power,
+            "memory": [
+                {"instrument": name, "what": u.what, "used": u.used, "capacity": u.capacity}
+                for name, upload in self.uploads.items()
+                for u in upload.usage
+            ],
+        }
+
+
+def build(shots: tuple[Shot, ...], settings: Settings, devices: Mapping[str, Device]) -> Build:
+    offers = {
+        name: device.driver.capabilities(settings.sample_rate, device.init)
+        for name, device in devices.items()
+    }
+    _check_ports(settings, offers)
+    program = compile_shots(shots, settings, _joint_clocking(settings, offers))
+    violations = list(program.violations)
+    uploads = {}
+    for ports in _port_programs(program, offers):
+        name = ports.instrument
+        violations += over_amplitude(name, _peak(ports, offers[name]), offers[name].peak)
+        try:
+            uploads[name] = devices[name].driver.encode(ports, devices[name].init)
+        except LimitError as error:
+            violations += error.violations
+    if violations:
+        raise LimitError(violations)
+    return Build(program, uploads)
+
+
+def build_in_batches(
+    shots: tuple[Shot, ...], settings: Settings, devices: Mapping[str, Device], together: int
+) -> tuple[Build, ...]:
+    try:
+        return (build(shots, settings, devices),)
+    except LimitError as error:
+        middle = len(shots) // together // 2 * together
+        if not middle or any(violation.kind != "memory" for violation in error.violations):
+            raise
+    halves = (shots[:middle], shots[middle:])
+    return tuple(b for half in halves for b in build_in_batches(half, settings, devices, together))
+
+
+def _check_ports(settings: Settings, offers: Mapping[str, Capabilities]) -> None:
+    for role, wire in settings.wiring.wires.items():
+        kind = "analog" if role in ("i", "q") else "digital"
+        ports = getattr(offers[wire.instrument], kind)
+        if wire.output not in ports:
+            raise InputError(
+                f"wiring.{role}: {wire.instrument} has no {kind} port {wire.output!r}. "
+                + (suggest(wire.output, ports) if ports else "Wire phase switches instead.")
+            )
+
+
+def _joint_clocking(settings: Settings, offers: Mapping[str, Capabilities]) -> Clocking:
+    name = settings.wiring.microwave_instrument
+    if (edge := offers[name].clocking.edge) != 1:
+        problem = f"{name} cannot place pulse edges on so fine a grid"
+        remedy = f"Set it to {float(settings.sample_rate / edge) / 1e6:g} MS/s"
+        raise LimitError([Violation("sample_rate", "sample rate", problem, remedy)])
+    return offers[settings.wiring.master].clocking
+
+
+def _port_programs(program: Program, offers: Mapping[str, Capabilities]) -> Iterator[PortProgram]:
+    wiring = program.settings.wiring
+    parts = {wiring.master: program.outputs}
+    if wiring.trigger:
+        slave = wiring.microwave_instrument
+        bursts, masters = split_at_trigger(program, offers[slave].clocking)
+        parts = {slave: bursts, wiring.master: masters}
+    for name, shots in parts.items():
+        ports = tuple(wiring.wires[role].output for role in shots[0].channels)
+        renamed = tuple(replace(shot, channels=ports) for shot in shots)
+        yield PortProgram(name, renamed, triggered=name != wiring.master)
+
+
+def _peak(program: PortProgram, offer: Capabilities) -> float:
+    rows = [row for row, port in enumerate(program.ports) if port in offer.analog]
+    blocks = {block for shot in program.shots for block, _ in shot.blocks()}
+    return max(float(np.abs(block.levels[rows]).max(initial=0)) for block in blocks)

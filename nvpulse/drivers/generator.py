@@ -1,0 +1,181 @@
+"""What nvpulse needs from the driver of any instrument that plays pulses."""
+
+import base64
+import hashlib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nvpulse.compiler import Clocking
+from nvpulse.errors import LimitError, Violation
+from nvpulse.timeline import Timeline
+from nvpulse.units import format_quantity
+
+Progress = Callable[[float, float], None]
+"""Called with the work done and the whole work."""
+Init = Mapping[str, Any]
+"""The `init` table of an instrument in a bench file."""
+
+NAME_PREFIX = "nvp_"
+"""Marks what nvpulse put on an instrument, and so may remove from it."""
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """An instrument's ports, its largest level in volts, and what it asks of a shot."""
+
+    analog: tuple[str, ...]
+    digital: tuple[str, ...]
+    peak: float
+    clocking: Clocking
+
+
+@dataclass(frozen=True)
+class PortProgram:
+    """What one instrument must put out, tick for tick: the shots in turn, over and over.
+
+    Channels are its own ports, in volts or as 0 and 1. If `triggered`, each shot waits for a
+    rising edge at the trigger input, and until then all ports are at zero.
+    """
+
+    instrument: str
+    shots: tuple[Timeline, ...]
+    triggered: bool = False
+
+    @property
+    def tick(self) -> Fraction:
+        return self.shots[0].tick
+
+    @property
+    def ports(self) -> tuple[str, ...]:
+        return self.shots[0].channels
+
+    @cached_property
+    def name(self) -> str:
+        """A name that changes whenever the content does."""
+        return content_name(bytes([self.triggered]), *(shot.digest() for shot in self.shots))
+
+
+@dataclass(frozen=True)
+class Usage:
+    """How much of one of an instrument's resources a program takes."""
+
+    what: str
+    used: int
+    capacity: int
+
+    def __str__(self) -> str:
+        return f"{self.used:,} of {self.capacity:,} {self.what}"
+
+
+@dataclass(frozen=True)
+class Upload:
+    """A program in an instrument's own form. Nothing is sampled until `content` is read.
+
+    `content` is what `compile -o` writes to a file ending in `suffix`, and what `load` sends.
+    `notes` tell of anything that the encoding rounds. `by_hand` names the settings that the file
+    does not hold, for someone who loads it without nvpulse.
+    """
+
+    program: PortProgram
+    suffix: str
+    usage: tuple[Usage, ...]
+    make_content: Callable[[], bytes] = field(repr=False)
+    notes: tuple[str, ...] = ()
+    by_hand: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.program.name
+
+    @cached_property
+    def content(self) -> bytes:
+        return self.make_content()
+
+
+class PulseGenerator:
+    """Mixed into a QCoDeS instrument whose constructor takes `name` and `address`.
+
+    The class methods need no connection. The others raise whatever the connection raises; `Rig`
+    turns that into a safe state and a message.
+    """
+
+    emulator: ClassVar[str]
+    """The emulator's class, as a dotted path."""
+    reads_back: ClassVar[bool] = True
+    """False if `holds` can only remember what this object sent."""
+
+    @classmethod
+    def capabilities(cls, sample_rate: Fraction, init: Init) -> Capabilities:
+        """What the instrument offers on a grid of `sample_rate`. Raises `LimitError` if none."""
+        raise NotImplementedError
+
+    @classmethod
+    def encode(cls, program: PortProgram, init: Init) -> Upload:
+        """Plan the upload without changing a tick, or raise `LimitError` with every reason."""
+        raise NotImplementedError
+
+    def load(self, upload: Upload, progress: Progress) -> None:
+        """Send the program and raise on any instrument error. The outputs stay off."""
+        raise NotImplementedError
+
+    def holds(self, upload: Upload) -> bool:
+        """Whether exactly this program is loaded and ready to start."""
+        raise NotImplementedError
+
+    def start(self) -> None:
+        """Switch the outputs on and play the loaded program from its first shot."""
+        raise NotImplementedError
+
+    def make_safe(self) -> None:
+        """Stop with every output off or low, and raise unless the instrument confirms it."""
+        raise NotImplementedError
+
+    def reconnect(self) -> None:
+        """After a fault, discard any half-sent command or late reply."""
+
+
+def content_name(*parts: bytes) -> str:
+    """A short name from a hash. It has only letters and digits, so it is safe in any syntax."""
+    digest = hashlib.sha256(b"".join(parts)).digest()
+    return NAME_PREFIX + base64.b32encode(digest).decode()[:16].lower()
+
+
+def over_capacity(instrument: str, usage: Iterable[Usage]) -> list[Violation]:
+    """A violation for each resource that is overdrawn. Fewer shots in one upload can cure it."""
+    return [
+        Violation(
+            instrument,
+            "memory",
+            f"the program needs {each.used:,} {each.what}, and there is room for {each.capacity:,}",
+            f"Play fewer or shorter shots: about {each.capacity / each.used:.2%} of this fits",
+        )
+        for each in usage
+        if each.used > each.capacity
+    ]
+
+
+def require_sample_rate(sample_rate: Fraction, slowest: int, fastest: int) -> None:
+    if not slowest <= sample_rate <= fastest:
+        nearest = format_quantity(slowest if sample_rate < slowest else fastest, "S/s")
+        problem = f"the instrument cannot run at {format_quantity(sample_rate, 'S/s')}"
+        remedy = f"The nearest rate is {nearest}"
+        raise LimitError([Violation("sample_rate", "sample rate", problem, remedy)])
+
+
+def dac_note(levels: ArrayLike, peak: float, bits: int) -> tuple[str, ...]:
+    """What a DAC of `bits` over ±`peak` volts does to `levels`, unless it is under 1 ppm."""
+    volts = np.asarray(levels, dtype=float)
+    step = peak / (2 ** (bits - 1) - 1)
+    error = float(np.abs(volts - step * np.rint(volts / step)).max(initial=0))
+    largest = float(np.abs(volts).max(initial=0))
+    if error <= 1e-6 * largest:
+        return ()
+    return (
+        f"The {bits}-bit DAC rounds levels by up to {100 * error / largest:.2g} % of the largest.",
+    )

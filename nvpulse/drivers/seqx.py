@@ -1,0 +1,77 @@
+"""The SEQX file of Tektronix's AWG70000 and AWG5200.
+
+The XML comes from QCoDeS. The samples and the archive are written here, because QCoDeS 0.58
+alters a caller's markers, mixes up waveforms from the tenth step on, and packs sample by sample.
+"""
+
+import io
+import re
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from qcodes.instrument_drivers.tektronix import TektronixAWG70000Base
+
+from nvpulse.drivers.generator import content_name
+from nvpulse.timeline import Block
+
+_TIMESTAMP = re.compile(r"(?<=<Timestamp>)[^<]+")
+
+
+@dataclass(frozen=True)
+class Step:
+    """One waveform for each track, played `count` times, after trigger A if it `waits`.
+
+    A waveform has two rows: the level from −1 to 1, and the marker byte.
+    """
+
+    tracks: tuple[Block, ...]
+    count: int
+    waits: bool
+
+
+def write_seqx(name: str, steps: Sequence[Step]) -> bytes:
+    """A sequence that returns to its first step after the last. Equal input gives equal bytes."""
+    names = {wave: content_name(name.encode(), wave.digest) for s in steps for wave in s.tracks}
+    zeros = [0] * len(steps)
+    table = TektronixAWG70000Base._makeSMLFile(
+        trig_waits=[int(step.waits) for step in steps],
+        nreps=[step.count for step in steps],
+        event_jumps=zeros,
+        event_jump_to=zeros,
+        go_to=[*zeros[1:], 1],
+        elem_names=[[names[wave] for wave in step.tracks] for step in steps],
+        seqname=name,
+        chans=len(steps[0].tracks),
+    )
+    return _archive(
+        {
+            f"Sequences/{name}.sml": _undated(table),
+            **{f"Waveforms/{label}.wfmx": _wfmx(wave) for wave, label in names.items()},
+            "setup.xml": TektronixAWG70000Base._makeSetupFile(name).encode(),
+            "userNotes.txt": b"",
+        }
+    )
+
+
+def _wfmx(wave: Block) -> bytes:
+    header = TektronixAWG70000Base._makeWFMXFileHeader(wave.length, markers_included=True)
+    levels = np.repeat(wave.levels[0].astype("<f4"), wave.ticks)
+    markers = np.repeat(wave.levels[1].astype(np.uint8), wave.ticks)
+    return _undated(header) + levels.tobytes() + markers.tobytes()
+
+
+def _undated(xml: str) -> bytes:
+    # The same length as a real time stamp, because the header states its own length.
+    return _TIMESTAMP.sub("2020-01-01T00:00:00.000+00:00", xml).encode("ascii")
+
+
+def _archive(files: Mapping[str, bytes]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for path, content in files.items():
+            entry = zipfile.ZipInfo(path)
+            entry.create_system = 0
+            archive.writestr(entry, content)
+    return buffer.getvalue()

@@ -1,0 +1,95 @@
+"""What the SCPI drivers share: error queues, long waits, binary blocks and reconnecting."""
+
+import contextlib
+import logging
+from typing import Any
+
+from pyvisa import constants
+from qcodes.instrument import VisaInstrument
+
+from nvpulse.drivers.generator import Progress, PulseGenerator
+from nvpulse.errors import InstrumentError
+
+_CHUNK = 2**20
+_LONGEST_ERROR_QUEUE = 100
+
+
+class ScpiGenerator(PulseGenerator, VisaInstrument):
+    """A pulse generator behind VISA. List it before QCoDeS's own driver among the bases."""
+
+    def __init__(
+        self, name: str, address: str, *, load_timeout: float = 600, **kwargs: Any
+    ) -> None:
+        """A file may take `load_timeout` seconds to load, far longer than an ordinary query."""
+        self.load_timeout = load_timeout
+        super().__init__(name, address, **kwargs)
+        # A dead connection can no longer be asked for these.
+        terminator = self.visa_handle.read_termination
+        self._opened_with = (address, kwargs.get("visalib"), self.timeout(), terminator)
+        self._send_without_delay()
+
+    def connect_message(self, idn_param: str = "IDN", begin_time: float | None = None) -> None:
+        logging.getLogger("nvpulse").info("Connected to %s", self.name)
+
+    def errors(self) -> list[str]:
+        """Empty the instrument's error queue."""
+        found = []
+        for _ in range(_LONGEST_ERROR_QUEUE):
+            reply = self.ask("SYSTem:ERRor:NEXT?").strip()
+            if int(reply.partition(",")[0]) == 0:
+                break
+            found.append(reply)
+        return found
+
+    def raise_errors(self) -> None:
+        if found := self.errors():
+            raise InstrumentError(f"{self.name} reports {'; '.join(found)}")
+
+    def wait_until_done(self) -> None:
+        """Wait for all commands to finish, and raise on any error that they left."""
+        with self.timeout.set_to(self.load_timeout):
+            self.ask("*OPC?")
+        self.raise_errors()
+
+    def write_block(self, command: str, data: bytes, progress: Progress) -> None:
+        """Send `command` with `data` as a terminated IEEE 488.2 block."""
+        size = str(len(data))
+        message = f"{command},#{len(size)}{size}".encode("ascii") + data + b"\n"
+        # Other transports mark the end of a message after every write.
+        step = _CHUNK if self._is_socket else len(message)
+        with self.timeout.set_to(self.load_timeout):
+            for start in range(0, len(message), step):
+                self.visa_handle.write_raw(message[start : start + step])
+                progress(min(start + step, len(message)), len(message))
+
+    def ask_block(self, query: str) -> bytes:
+        handle = self.visa_handle
+        termination = handle.read_termination
+        handle.write(query)
+        # A read would otherwise stop at every newline byte in the data.
+        handle.read_termination = None
+        try:
+            with self.timeout.set_to(self.load_timeout):
+                digits = int(handle.read_bytes(2)[1:])
+                size = int(handle.read_bytes(digits))
+                return handle.read_bytes(size + 1, chunk_size=_CHUNK)[:size]
+        finally:
+            handle.read_termination = termination
+
+    def reconnect(self) -> None:
+        address, visalib, timeout, terminator = self._opened_with
+        self.set_address(address, visalib)
+        self.timeout(timeout)
+        self.set_terminator(terminator)
+        if not self._is_socket:
+            self.device_clear()
+        self._send_without_delay()
+
+    @property
+    def _is_socket(self) -> bool:
+        return self.visa_handle.resource_class == "SOCKET"
+
+    def _send_without_delay(self) -> None:
+        # Otherwise a query after a command waits 40 ms for an acknowledgement.
+        with contextlib.suppress(Exception):  # not every VISA library has the attribute
+            self.visa_handle.set_visa_attribute(constants.ResourceAttribute.tcpip_nodelay, True)

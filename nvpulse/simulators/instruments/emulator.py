@@ -1,0 +1,61 @@
+"""What every emulator offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from nvpulse.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Playback:
+    """One pass of what a running instrument puts out, on every port, in volts or as 0 and 1.
+
+    `bursts[0]` plays at once, and each later burst waits for a trigger; it is None if the program
+    begins with a wait. `endless` says whether the pass then starts again. Analog levels span
+    ±`full_scale`, and the instrument's file format holds them to within `resolution` volts.
+    """
+
+    bursts: tuple[Timeline | None, ...]
+    endless: bool
+    full_scale: float = 1.0
+    resolution: float = 0.0
+
+
+class Emulator(ABC):
+    """Stands in for one instrument. `init` is its entry's table in the bench file."""
+
+    listens: ClassVar[bool] = True
+    """Whether other processes can reach it, on a loopback socket."""
+
+    def __init__(self, init: Mapping[str, Any] | None = None, *, port: int = 0) -> None:
+        self.init = dict(init or {})
+        self.port = port
+
+    @abstractmethod
+    def open(self) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    @property
+    @abstractmethod
+    def connection(self) -> dict[str, Any]:
+        """The driver's arguments that lead here: `address`, and all else that picks a device."""
+
+    @abstractmethod
+    def playback(self) -> Playback | None:
+        """What the outputs carry now, or None if the instrument is not playing."""
+
+    @property
+    @abstractmethod
+    def is_quiet(self) -> bool:
+        """Whether every output is off or low, and will stay so."""
+
+    def __enter__(self) -> Self:
+        self.open()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,109 @@
+"""Reading a SEQX file as the instrument does."""
+
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+from xml.etree import ElementTree
+
+import numpy as np
+
+from nvpulse.timeline import Block
+
+_NAMESPACE = "{http://www.tektronix.com}"
+_LARGEST_CONTENT = 2 * 10**9
+
+
+class SeqxError(ValueError):
+    pass
+
+
+@dataclass(frozen=True)
+class TableStep:
+    """`repeats` 0 is endless. `go_to` counts from 1, and None is the next step."""
+
+    assets: tuple[str, ...]
+    repeats: int
+    waits: bool
+    go_to: int | None
+
+
+@dataclass(frozen=True)
+class SeqxFile:
+    """A waveform has two rows: the level from −1 to 1, and the marker byte."""
+
+    sequences: dict[str, tuple[TableStep, ...]]
+    waveforms: dict[str, Block]
+
+
+def read_seqx(content: bytes) -> SeqxFile:
+    sequences, waveforms = {}, {}
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > _LARGEST_CONTENT:
+                raise SeqxError("the archive unpacks to more than 2 GB")
+            for name in archive.namelist():
+                path = PurePosixPath(name)
+                if path.match("Sequences/*.sml"):
+                    sequences[path.stem] = tuple(_read_steps(archive.read(name)))
+                elif path.match("Waveforms/*.wfmx"):
+                    waveforms[path.stem] = _read_waveform(archive.read(name))
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        ElementTree.ParseError,
+        EOFError,
+        LookupError,
+        OSError,
+        OverflowError,
+        RuntimeError,
+        ValueError,
+    ) as error:
+        raise SeqxError(str(error)) from error
+    if not sequences:
+        raise SeqxError("the archive holds no sequence")
+    return SeqxFile(sequences, waveforms)
+
+
+def _text(element: ElementTree.Element, tag: str) -> str:
+    found = next(element.iter(_NAMESPACE + tag), None)
+    if found is None or found.text is None:
+        raise SeqxError(f"{tag} is missing")
+    return found.text
+
+
+def _read_steps(xml: bytes) -> Iterator[TableStep]:
+    for number, step in enumerate(ElementTree.fromstring(xml).iter(_NAMESPACE + "Step"), start=1):
+        if int(_text(step, "StepNumber")) != number:
+            raise SeqxError(f"step {number} is out of order")
+        if any(kind.text != "Waveform" for kind in step.iter(_NAMESPACE + "AssetType")):
+            raise SeqxError("subsequences are not emulated")
+        count = int(_text(step, "RepeatCount"))
+        if count < 1:
+            raise SeqxError(f"step {number} has a repeat count of {count}")
+        target = _text(step, "GoTo")
+        yield TableStep(
+            assets=tuple(asset.text or "" for asset in step.iter(_NAMESPACE + "AssetName")),
+            repeats={"Once": 1, "Infinite": 0, "RepeatCount": count}[_text(step, "Repeat")],
+            waits=_text(step, "WaitInput") != "None",
+            go_to={"Next": None, "First": 1, "StepIndex": int(_text(step, "GoToStep"))}[target],
+        )
+
+
+def _read_waveform(content: bytes) -> Block:
+    offset = re.search(rb'offset="(\d{1,12})"', content[:200])
+    if offset is None:
+        raise SeqxError("a waveform has no header")
+    header, data = ElementTree.fromstring(content[: int(offset[1])]), content[int(offset[1]) :]
+    points = int(_text(header, "NumberSamples"))
+    has_markers = _text(header, "MarkersIncluded") == "true"
+    if points < 1 or len(data) != points * (5 if has_markers else 4):
+        raise SeqxError(f"a waveform of {points} points has {len(data)} bytes")
+    levels = np.frombuffer(data, "<f4", points)
+    markers = np.frombuffer(data, np.uint8, offset=4 * points) if has_markers else 0 * levels
+    if not np.isfinite(levels).all():
+        raise SeqxError("a waveform holds a level that is not a number")
+    return Block.from_samples(np.stack([levels.clip(-1, 1), markers]))

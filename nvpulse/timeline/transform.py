@@ -1,0 +1,71 @@
+"""Changes to a timeline that depend on neighbouring ticks or on time, with loops kept."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nvpulse.timeline.structure import Block, Item, Repeat, Timeline, repeated, tidy
+
+
+def map_local(timeline: Timeline, change: Callable[[Block], Block], reach: int) -> Timeline:
+    """Apply a `change` that keeps a block's length and looks at most `reach` ticks either way.
+
+    Passes near a loop's ends see other surroundings than the rest. They stay in the loop unless
+    that makes a difference. Wrap `change` in `functools.cache` to share work between calls.
+    """
+    if reach == 0:
+        return timeline.map_blocks(change)
+
+    def walk(items: Iterable[Item], start: int) -> Iterator[Item]:
+        for item in items:
+            if isinstance(item, Block):
+                surrounded = timeline.window(start - reach, start + item.length + reach)
+                yield change(surrounded).window(reach, reach + item.length)
+            else:
+                yield from tidy(passes(item, start))
+            start += item.length
+
+    def passes(loop: Repeat, start: int) -> Iterator[Item]:
+        outer = -(-reach // loop.period)
+        done = 0
+        while done < loop.count:
+            alike = max(loop.count - 2 * outer, 1) if done == outer else 1
+            yield from repeated(walk(loop.body, start + done * loop.period), alike)
+            done += alike
+
+    return replace(timeline, items=tuple(walk(timeline.root.body, 0)))
+
+
+def map_periodic(
+    timeline: Timeline, change: Callable[[Block, int], Block], period: int
+) -> Timeline:
+    """Apply `change(block, start % period)`, regrouping loops into whole multiples of `period`."""
+
+    def walk(items: Iterable[Item], start: int) -> Iterator[Item]:
+        for item in items:
+            if isinstance(item, Block):
+                yield change(item, start % period)
+            else:
+                group = math.lcm(item.period, period)
+                groups, rest = divmod(item.length, group)
+                if groups:
+                    yield from repeated([change(item.window(0, group), start % period)], groups)
+                if rest:
+                    yield change(item.window(0, rest), start % period)
+            start += item.length
+
+    return replace(timeline, items=tuple(walk(timeline.root.body, 0)))
+
+
+def delayed(block: Block, delays: Sequence[int], rows: Sequence[int] | None = None) -> Block:
+    """Channel k of the result is channel `rows[k]` (by default k), `delays[k]` ticks later."""
+    moved = block.edges[1:-1, None] + np.array(sorted(set(delays)), dtype=np.int64)
+    edges = np.unique(np.append(moved.clip(0, block.length), [0, block.length]))
+    sources = range(len(delays)) if rows is None else rows
+    levels = [
+        block.levels[row, block.edges[1:-1].searchsorted(edges[:-1] - delay, side="right")]
+        for row, delay in zip(sources, delays, strict=True)
+    ]
+    return Block.of(np.diff(edges), levels)
