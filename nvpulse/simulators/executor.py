@@ -4,9 +4,9 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import chain, islice
@@ -27,7 +27,7 @@ _task = threading.local()
 
 def thread_count() -> int:
     """`NVPULSE_THREADS`, else `OMP_NUM_THREADS`, else every core; but one inside a task."""
-    if getattr(_task, "running", False):
+    if getattr(_task, "abandoned", None) is not None:
         return 1
     given = os.environ.get("NVPULSE_THREADS", "").strip()
     if given and not (given.isdecimal() and len(given) < 5 and int(given) > 0):
@@ -36,6 +36,13 @@ def thread_count() -> int:
     if given.isdecimal() and int(given) > 0:
         return int(given)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def checkpoint() -> None:
+    """Call this now and then in a long task. It ends the task if its map was interrupted."""
+    abandoned = getattr(_task, "abandoned", None)
+    if abandoned is not None and abandoned.is_set():
+        raise CancelledError
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,7 @@ class Executor:
         arguments: Iterable[Argument],
         *,
         most_threads: int | None = None,
-    ) -> Iterator[Result]:
+    ) -> Generator[Result, None, None]:
         """`function` of each argument, in order. Few tasks are ahead, so memory stays flat.
 
         For Dask, `function` must be module-level, or a `functools.partial` of one that is.
@@ -99,18 +106,25 @@ def open_executor(scheduler: Scheduler = None) -> Iterator[Executor]:
 
 def _on_threads(
     function: Callable[[Argument], Result], arguments: Iterable[Argument], threads: int
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     waiting = iter(arguments)
     first = list(islice(waiting, 2))
     if threads == 1 or len(first) < 2:
-        yield from map(function, chain(first, waiting))
+        with _ONE_BLAS_THREAD if thread_count() == 1 else nullcontext():
+            yield from map(function, chain(first, waiting))
         return
+    abandoned = threading.Event()
     with _ONE_BLAS_THREAD, ThreadPoolExecutor(threads) as pool:
-        submit = partial(pool.submit, _run_alone, function)
-        yield from _in_order(submit, chain(first, waiting), 4 * threads)
+        submit = partial(pool.submit, _run_task, abandoned, function)
+        try:
+            yield from _in_order(submit, chain(first, waiting), 4 * threads)
+        finally:
+            abandoned.set()
 
 
-def _in_order(submit: Callable[[Any], Any], arguments: Iterable[Any], ahead: int) -> Iterator[Any]:
+def _in_order(
+    submit: Callable[[Any], Any], arguments: Iterable[Any], ahead: int
+) -> Generator[Any, None, None]:
     futures: deque[Any] = deque()
     try:
         for argument in arguments:
@@ -124,17 +138,19 @@ def _in_order(submit: Callable[[Any], Any], arguments: Iterable[Any], ahead: int
             future.cancel()
 
 
-def _run_alone(function: Callable[[Argument], Result], argument: Argument) -> Result:
-    _task.running = True
+def _run_task(
+    abandoned: threading.Event, function: Callable[[Argument], Result], argument: Argument
+) -> Result:
+    _task.abandoned = abandoned
     try:
         return function(argument)
     finally:
-        _task.running = False
+        _task.abandoned = None
 
 
 def _run_on_worker(function: Callable[[Argument], Result], argument: Argument) -> Result:
     with _ONE_BLAS_THREAD:
-        return _run_alone(function, argument)
+        return _run_task(threading.Event(), function, argument)
 
 
 class _BlasLimit:

@@ -27,7 +27,8 @@ class Stream(IntEnum):
     ROTATION = 2
     HYPERFINE = 3
     NOISE = 4
-    START = 5
+    BATH = 5
+    START = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Draws:
 def draw(sample: "Sample", indices: range, spins: int, seed: int) -> Draws:
     fields = np.zeros((len(indices), spins)) + (sample.fields or 0.0) + sample.detuning
     if sample.disorder and sample.disorder_shape == "gaussian":
-        fields += sample.disorder * _normals(seed, Stream.DISORDER, indices, spins)
+        fields += sample.disorder * normals(seed, Stream.DISORDER, indices, spins)
     elif sample.disorder:
         shares = uniforms(seed, Stream.DISORDER, indices, spins)
         fields += sample.disorder * np.tan(np.pi * (shares - 0.5))
@@ -59,7 +60,7 @@ def draw(sample: "Sample", indices: range, spins: int, seed: int) -> Draws:
         couplings = _dipolar_couplings(sample, indices, spins, seed)
     else:
         couplings = np.tile(sample.coupling_matrix(), (len(indices), 1, 1))
-    spread = sample.rotation_error_spread * _normals(seed, Stream.ROTATION, indices, 1)[:, 0]
+    spread = sample.rotation_error_spread * normals(seed, Stream.ROTATION, indices, 1)[:, 0]
     return Draws(fields, couplings, sample.rotation_error + spread)
 
 
@@ -72,7 +73,7 @@ def uniforms(seed: int, stream: Stream, indices: range, count: int) -> Reals:
     return np.random.Generator(bits).random((len(indices), 4 * blocks))[:, :count]
 
 
-def _normals(seed: int, stream: Stream, indices: range, count: int) -> Reals:
+def normals(seed: int, stream: Stream, indices: range, count: int) -> Reals:
     # Box–Muller uses a fixed amount of the stream, which NumPy's own method does not.
     shares = uniforms(seed, stream, indices, 2 * count)
     return np.sqrt(-2 * np.log1p(-shares[:, ::2])) * np.cos(2 * np.pi * shares[:, 1::2])

@@ -159,6 +159,11 @@ class Sample(Schema):
         return self.t1 is not None or self.dephasing_time is not None
 
     @property
+    def is_noisy(self) -> bool:
+        """Whether anything besides the drive acts on the spins as time goes by."""
+        return self.relaxes or self.bath is not None or self.signal is not None
+
+    @property
     def is_axial(self) -> bool:
         """Whether gx = gy, so that gaps conserve the magnetisation."""
         return self.interaction[0] == self.interaction[1]

@@ -11,7 +11,8 @@ from nvpulse.sequences import AXES, TimedSequence, cycle_counts
 from nvpulse.simulators.executor import Scheduler, open_executor
 from nvpulse.simulators.spins.cycle import axis_runs
 from nvpulse.simulators.spins.dynamics import T80_LEVEL, Dynamics, first_crossing
-from nvpulse.simulators.spins.evolution import Progress, average, configure
+from nvpulse.simulators.spins.engines.choice import configure
+from nvpulse.simulators.spins.evolution import Progress, average
 from nvpulse.simulators.spins.sample import SampleLike, load_sample
 
 LONGEST_SEARCH = 2**30

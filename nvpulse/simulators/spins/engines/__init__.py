@@ -1,0 +1,1 @@
+"""The spin engines. Each has `prepare(setup, runs)`, which gives a `Job`."""

@@ -1,0 +1,113 @@
+"""Compiled kernels, and 256-bit vectors for use inside them.
+
+Numba does not keep a block of accumulators in vector registers by itself. With these, a kernel
+says so: `load`, `spread`, `zeros`, `store` and + − × work on four doubles or eight floats, and
+LLVM lowers them to whatever the processor has. Indices count elements of a contiguous array.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first call, and keep the result on disk wherever a folder can be written."""
+    try:
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call. It needs no wrapper, and is cached as part of them."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        element = ir.DoubleType() if dtype.bitwidth == 64 else ir.FloatType()
+        self.vector = ir.VectorType(element, 256 // dtype.bitwidth)
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, lanes.vector)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.gep(array.data, [arguments[1]])
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The elements from `index` on."""
+    lanes = Lanes(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.load(builder.bitcast(address, lanes.vector.as_pointer()), align=4)
+
+    return lanes(array, types.intp), generate
+
+
+@intrinsic
+def spread(_: Any, array: Any, index: Any) -> Any:
+    """The element at `index`, in every lane."""
+    lanes = Lanes(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        element = builder.load(_address(context, builder, signature, arguments))
+        one = builder.insert_element(lanes.vector(None), element, ir.IntType(32)(0))
+        first_lane = ir.VectorType(ir.IntType(32), lanes.vector.count)(None)
+        return builder.shuffle_vector(one, one, first_lane)
+
+    return lanes(array, types.intp), generate
+
+
+@intrinsic
+def zeros(_: Any, array: Any) -> Any:
+    """Zeros of the precision of `array`."""
+    lanes = Lanes(array.dtype)
+    return lanes(array), lambda *_: lanes.vector(None)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write `value` from `index` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        builder.store(arguments[2], builder.bitcast(address, value.vector.as_pointer()), align=4)
+
+    return types.void(array, types.intp, value), generate
+
+
+@intrinsic
+def count_bits(_: Any, number: Any) -> Any:
+    """The number of set bits, which is the number of spins that are down."""
+    return types.int64(types.int64), lambda _c, builder, _s, arguments: builder.ctpop(arguments[0])
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    @type_callable(operation)
+    def result_type(_: Any) -> Any:
+        return lambda a, b: a if isinstance(a, Lanes) and a == b else None
+
+    @lower_builtin(operation, Lanes, Lanes)
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=("contract",))
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
