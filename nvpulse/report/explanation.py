@@ -18,13 +18,19 @@ if TYPE_CHECKING:
 
 
 def terminal(explanation: Explanation) -> RenderableType:
-    sections = (_motifs, _blocks, _culprits, _typical_errors, _table_one)
+    sections = (_reachable, _motifs, _blocks, _culprits, _typical_errors, _table_one)
     parts = [part for section in sections for part in section(explanation)]
     return Group(rules.readings(explanation.report), *parts, "", rules.verdicts(explanation.report))
 
 
 def figure(explanation: Explanation) -> "Figure":
     return rules.figure(explanation.report)
+
+
+def _reachable(explanation: Explanation) -> Iterator[RenderableType]:
+    corners = [rules.vector(round(float(g), 3) for g in c) for c in explanation.reachable]
+    if len(set(corners)) > 1:
+        yield Text(f"Other gaps reach any mix of {', '.join(corners)}")
 
 
 def _motifs(explanation: Explanation) -> Iterator[RenderableType]:

@@ -58,7 +58,7 @@ def _draw_bars(panel: "Axes", both: list[ErrorCurves]) -> None:
     panel.axhline(0, color="0.5", linewidth=0.6)
     panel.set_xticks(places, list(both[0].errors))
     panel.set(title=f"{both[0].pulses} pulses", ylabel="error (Hz)")
-    panel.legend(frameon=False)
+    panel.legend(loc="upper left", frameon=False)
 
 
 def _draw_sweeps(panels: list["Axes"], curves: ErrorCurves) -> None:

@@ -1,6 +1,6 @@
 """Where the time of a cycle goes: to which axis, and in gaps or in pulses. All exact."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -49,28 +49,28 @@ def time_budget(timed: TimedSequence) -> Budget:
     for index, step in enumerate(timed.sequence.steps):
         (gaps[_main_axes(*squares[index])] if isinstance(step, Gap) else pulses).append(index)
 
-    def spent(steps: Iterable[int], weights: Iterable[Fraction]) -> Triple:
-        return _time_per_axis((squares[k] for k in steps), weights)
-
     groups = []
     for axes, steps in sorted(gaps.items()):
-        x, y, z = spent(steps, gap_weights(timed, steps))
-        groups.append(GapGroup(axes, tuple(steps), (x, y, z)))
+        x, y, z = _time_per_axis([squares[k] for k in steps], _proportions(timed, steps))
+        total = x + y + z
+        groups.append(GapGroup(axes, tuple(steps), (x / total, y / total, z / total)))
     return Budget(
         tuple(groups),
-        in_pulses=spent(pulses, (timed.durations[k] for k in pulses)),
-        in_total=spent(range(len(squares)), timed.durations),
+        _time_per_axis([squares[k] for k in pulses], [timed.durations[k] for k in pulses]),
+        _time_per_axis(squares, timed.durations),
     )
 
 
-def gap_weights(timed: TimedSequence, steps: Iterable[int]) -> list[Fraction]:
-    """How some gaps divide their time; as written in the sequence, if they have none now."""
+def stretched(timed: TimedSequence, steps: Iterable[int], time: Fraction) -> dict[int, Fraction]:
+    """Durations with which some gaps share `time`, in their present proportions."""
     chosen = list(steps)
-    lengths = [timed.durations[k] for k in chosen]
-    if not any(lengths):
-        lengths = [s.length for k in chosen if isinstance(s := timed.sequence.steps[k], Gap)]
-    total = sum(lengths)
-    return [length / total for length in lengths]
+    lengths = _proportions(timed, chosen)
+    scale = time / sum(lengths)
+    return {step: length * scale for step, length in zip(chosen, lengths, strict=True)}
+
+
+def with_durations(timed: TimedSequence, changes: dict[int, Fraction]) -> TimedSequence:
+    return replace(timed, durations=tuple(changes.get(k, d) for k, d in enumerate(timed.durations)))
 
 
 @lru_cache(maxsize=1024)
@@ -80,14 +80,25 @@ def rational(share: float) -> Fraction:
     return simple if abs(simple - share) < 1e-12 else Fraction(round(share * 10**14), 10**14)
 
 
+def _proportions(timed: TimedSequence, gaps: list[int]) -> list[Fraction]:
+    """The gaps' durations; their lengths in the sequence, if all have shrunk to nothing."""
+    durations = [timed.durations[k] for k in gaps]
+    if any(durations):
+        return durations
+    return [step.length for k in gaps if isinstance(step := timed.sequence.steps[k], Gap)]
+
+
+@lru_cache(maxsize=1024)
 def _main_axes(x: float, y: float) -> str:
     squares = {"x": x, "y": y, "z": 1 - x - y}
     return "".join(axis for axis in squares if squares[axis] > max(squares.values()) - 1e-9)
 
 
 def _time_per_axis(squares: Iterable[tuple[float, float]], times: Iterable[Fraction]) -> Triple:
-    totals: dict[tuple[float, float], Fraction] = defaultdict(Fraction)
-    for square, time in zip(squares, times, strict=True):
-        totals[square] += time
-    x, y = (sum((t * rational(s[k]) for s, t in totals.items()), Fraction(0)) for k in (0, 1))
-    return x, y, sum(totals.values()) - x - y
+    # Few steps differ, and counting them is far quicker than adding fractions.
+    alike = Counter(zip(squares, map(Fraction.as_integer_ratio, times), strict=True))
+    x = y = total = Fraction(0)
+    for (square, ratio), count in alike.items():
+        time = count * Fraction(*ratio)
+        x, y, total = x + time * rational(square[0]), y + time * rational(square[1]), total + time
+    return x, y, total - x - y

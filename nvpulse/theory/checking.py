@@ -11,7 +11,7 @@ import numpy as np
 from nvpulse.display import Plottable
 from nvpulse.sequences import Sequence, TimedSequence, rule_names
 from nvpulse.theory.integrals import ISING, Integrals
-from nvpulse.theory.interactions import Interaction, average_couplings
+from nvpulse.theory.interactions import Interaction, Triple, average_couplings, native_couplings
 from nvpulse.theory.moments import Array
 from nvpulse.theory.path import as_timed, frame_path
 from nvpulse.theory.rules import RULES, ZERO, Rule
@@ -50,13 +50,14 @@ class RuleResult:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RuleReport(Plottable):
-    """`couplings` is (gx, gy, gz) of the average Hamiltonian, with the pulses counted."""
+    """`couplings` is (gx, gy, gz) that `interaction` averages to, with the pulses counted."""
 
     _view = "rules"
 
     timed: TimedSequence
     rules: Mapping[str, RuleResult]
     couplings: tuple[float, ...]
+    interaction: Triple
     strict: bool = False
     notes: tuple[str, ...] = ()
 
@@ -133,13 +134,13 @@ def check(
     demanded: each fails unless its `ideal` reading is zero, and with `strict` its `best_start`
     reading too. `interaction` matters only for the couplings reported.
     """
-    timed = as_timed(timed)
+    timed, native = as_timed(timed), native_couplings(interaction)
     claims = timed.sequence.claims or [name for name, rule in RULES.items() if rule.order == 0]
     demanded = {*claims, *rule_names(require), *(["ising"] if timed.target else [])}
     readings = Readings(timed)
     results = {n: _judge(rule, readings, n in demanded, strict) for n, rule in RULES.items()}
-    couplings = average_couplings(readings.finite.means[list(ISING)], interaction)
-    return RuleReport(timed, MappingProxyType(results), couplings, strict, _notes(readings))
+    couplings = average_couplings(readings.finite.means[list(ISING)], native)
+    return RuleReport(timed, MappingProxyType(results), couplings, native, strict, _notes(readings))
 
 
 def _judge(rule: Rule, readings: Readings, demanded: bool, strict: bool) -> RuleResult:

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 from nvpulse.errors import InputError
 from nvpulse.sequences import Gap, Sequence, TimedSequence
-from nvpulse.theory.budget import gap_weights, rational, step_means
+from nvpulse.theory.budget import rational, step_means, stretched, with_durations
 from nvpulse.theory.path import as_timed
 from nvpulse.units import Value, exact
 
@@ -41,8 +41,5 @@ def keep_disorder(timed: Sequence | TimedSequence, fraction: Value) -> TimedSequ
             f"kept disorder: {float(wanted):g} needs negative z gaps. At this timing the fraction "
             f"runs from {float(least):.4g} to {float(most):.4g}. Raise --lambda or --tau for more."
         )
-    durations = list(timed.durations)
-    for steps, time in ((up, time_up + moved), (down, time_down - moved)):
-        for step, weight in zip(steps, gap_weights(timed, steps), strict=True):
-            durations[step] = time * weight
-    return replace(timed, durations=tuple(durations), kept_disorder=wanted)
+    changes = stretched(timed, up, time_up + moved) | stretched(timed, down, time_down - moved)
+    return replace(with_durations(timed, changes), kept_disorder=wanted)

@@ -54,7 +54,8 @@ def typical_errors(report: RuleReport, scales: Scales) -> tuple[TypicalError, ..
         "disorder-disorder": first * field**2,
         "disorder-ising": first * field * ising,
         "ising-ising": first * ising**2,
-        "disorder-heisenberg": first * field * heisenberg,
+        # Only the difference of two detunings fails to commute with S·S.
+        "disorder-heisenberg": first * math.sqrt(2) * field * heisenberg,
         "ising-heisenberg": first * ising * heisenberg,
         "cross-terms": first * ising * max(field, ising, heisenberg),
         "disorder-2": (2 * first) ** 2 * field**3 / 6,

@@ -8,15 +8,20 @@ from nvpulse.display import Plottable
 from nvpulse.theory.checking import Readings, RuleReport
 from nvpulse.theory.culprits import Culprit, find_culprits, running_residual
 from nvpulse.theory.estimates import Scales, TypicalError, typical_errors
+from nvpulse.theory.interactions import Triple
 from nvpulse.theory.moments import Array
 from nvpulse.theory.motifs import FreeFrames, Motif, Span, find_motifs, independent_blocks
 from nvpulse.theory.rules import RULES
 from nvpulse.theory.table import TableRow, table_one
+from nvpulse.theory.targets import reachable_couplings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Explanation(Plottable):
-    """`culprits` covers each rule that fails, or whose `ideal` reading is not zero."""
+    """`culprits` covers each rule that fails, or whose `ideal` reading is not zero.
+
+    `reachable` holds the corners of the region of couplings that other gaps would give.
+    """
 
     _view = "explanation"
 
@@ -24,6 +29,7 @@ class Explanation(Plottable):
     motifs: tuple[Motif, ...]
     blocks: Mapping[str, tuple[Span, ...]]
     culprits: Mapping[str, tuple[Culprit, ...]]
+    reachable: tuple[Triple, ...]
     scales: Scales | None
     typical_errors: tuple[TypicalError, ...]
     table: Mapping[str, TableRow]
@@ -34,6 +40,7 @@ class Explanation(Plottable):
             "motifs": [asdict(motif) for motif in self.motifs],
             "blocks": dict(self.blocks),
             "culprits": {name: list(map(vars, found)) for name, found in self.culprits.items()},
+            "reachable_couplings": [list(map(float, corner)) for corner in self.reachable],
             "typical_errors": [asdict(error) for error in self.typical_errors],
             "table_one": {name: row.to_dict() for name, row in self.table.items()},
         }
@@ -54,6 +61,7 @@ def explain(
         motifs=find_motifs(free) if len(free.numbers) else (),
         blocks=independent_blocks(free) if len(free.numbers) else {},
         culprits={rule.name: find_culprits(rule, readings) for rule in broken},
+        reachable=reachable_couplings(report.timed, interaction=report.interaction),
         scales=scales,
         typical_errors=typical_errors(report, scales) if scales else (),
         table=table_one(report.timed) if table else {},

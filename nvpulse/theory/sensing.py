@@ -171,8 +171,8 @@ def _lines(spectrum: Spectrum) -> list[tuple[Fraction, Complex]]:
     lines = [line for line in spectrum.lines(_LINES) if strength(line[1]) >= ZERO]
     if not lines:
         raise InputError(
-            f"The frame of {spectrum.timed.name} never changes, so it has no AC resonance. "
-            "Use a sequence with echoes, like xy8 or dirac2."
+            f"The frame of {spectrum.timed.name} does not change measurably, so it has no AC "
+            "resonance. Use a sequence with echoes, like xy8 or dirac2."
         )
     return lines
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from nvpulse.errors import InputError
 from nvpulse.sequences import Sequence, TimedSequence
-from nvpulse.theory.budget import Budget, GapGroup, gap_weights, time_budget
+from nvpulse.theory.budget import Budget, GapGroup, stretched, time_budget, with_durations
 from nvpulse.theory.disorder import keep_disorder
 from nvpulse.theory.interactions import Interaction, Triple, secular_couplings, three_numbers
 from nvpulse.theory.path import as_timed
@@ -180,11 +180,10 @@ def _least_squares(columns: Exact, needed: Exact) -> Exact | None:
 def _retimed(
     timed: TimedSequence, budget: Budget, times: list[Fraction], shares: Triple
 ) -> TimedSequence:
-    durations = list(timed.durations)
+    changes: dict[int, Fraction] = {}
     for group, time in zip(budget.groups, times, strict=True):
-        for step, weight in zip(group.steps, gap_weights(timed, group.steps), strict=True):
-            durations[step] = time * weight
-    return _with_disorder_kept(replace(timed, durations=tuple(durations), target=shares))
+        changes |= stretched(timed, group.steps, time)
+    return _with_disorder_kept(replace(with_durations(timed, changes), target=shares))
 
 
 def _with_disorder_kept(timed: TimedSequence) -> TimedSequence:
@@ -203,7 +202,7 @@ def _negative_gaps(timed: TimedSequence, budget: Budget, times: list[Fraction]) 
     axes_by_gap: dict[Fraction, str] = {}
     for group, time in zip(budget.groups, times, strict=True):
         if time < 0:
-            gap = time * max(gap_weights(timed, group.steps))
+            gap = min(stretched(timed, group.steps, time).values())
             axes_by_gap[gap] = axes_by_gap.get(gap, "") + group.axes
     return " and ".join(
         f"{_listed(axes)} gaps of −{format_time(-gap, 4)}" for gap, axes in axes_by_gap.items()
