@@ -1,9 +1,10 @@
 """Gaps that give XXZ and XYZ couplings, with the pulses counted and the cycle time kept."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -13,7 +14,13 @@ from nvpulse.errors import InputError
 from nvpulse.sequences import Sequence, TimedSequence
 from nvpulse.theory.budget import Budget, GapGroup, stretched, time_budget, with_durations
 from nvpulse.theory.disorder import keep_disorder
-from nvpulse.theory.interactions import Interaction, Triple, secular_couplings, three_numbers
+from nvpulse.theory.interactions import (
+    Interaction,
+    Triple,
+    native_couplings,
+    secular_couplings,
+    three_numbers,
+)
 from nvpulse.theory.path import as_timed
 from nvpulse.units import Value, exact, format_time
 
@@ -46,17 +53,8 @@ def xxz(timed: Sequence | TimedSequence, lam: Value) -> TimedSequence:
     λ fixes the shares of the axes, so `dipolar` couplings become (λ/2, λ/2, −λ).
     """
     timed, wanted = as_timed(timed), exact(lam, "lambda")
-    budget, shares = time_budget(timed), xxz_shares(wanted)
-    times = _gap_times(timed, budget, shares)
-    if times is not None and min(times) >= 0:
-        return _retimed(timed, budget, times, shares)
-    if times is None:
-        problem = f"{timed.name} cannot reach λ = {_number(wanted)}: {_rigidity(budget)}."
-        remedy = "Use a sequence that rests on x, y and z, like droid-r2d2."
-    else:
-        problem = f"λ = {_number(wanted)} needs {_negative_gaps(timed, budget, times)}."
-        remedy = _remedy(timed, budget, shares)
-    raise InputError(f"{problem} {_lambda_reach(timed, budget, wanted)}\n{remedy}")
+    reach = partial(_lambda_reach, timed, wanted)
+    return _engineer(timed, xxz_shares(wanted), f"λ = {_number(wanted)}", reach)
 
 
 def xyz(
@@ -67,18 +65,9 @@ def xyz(
 ) -> TimedSequence:
     """Stretch the gaps so that `interaction` averages to `couplings` = (gx, gy, gz)."""
     timed, wanted = as_timed(timed), three_numbers(couplings, "couplings")
-    budget, shares = time_budget(timed), _shares_for(wanted, interaction)
-    times = _gap_times(timed, budget, shares)
-    if times is not None and min(times) >= 0:
-        return _retimed(timed, budget, times, shares)
-    if times is None:
-        problem = f"{timed.name} cannot reach g = {_triple(wanted)}: {_rigidity(budget)}."
-        remedy = "Use a sequence that rests on x, y and z, like droid-r2d2."
-    else:
-        problem = f"g = {_triple(wanted)} needs {_negative_gaps(timed, budget, times)}."
-        remedy = _remedy(timed, budget, shares)
-    corners = ", ".join(map(_triple, reachable_couplings(timed, interaction=interaction)))
-    raise InputError(f"{problem} {_timing(timed)}, g can be any mix of {corners}.\n{remedy}")
+    native = native_couplings(interaction)
+    reach = partial(_coupling_reach, timed, native)
+    return _engineer(timed, _shares_for(wanted, native), f"g = {_triple(wanted)}", reach)
 
 
 def retarget(timed: TimedSequence) -> TimedSequence:
@@ -107,6 +96,24 @@ def lambda_range(timed: Sequence | TimedSequence) -> tuple[Fraction, Fraction]:
     if reach is None:
         raise InputError(f"{timed.name} reaches no XXZ couplings: {_rigidity(budget)}.")
     return reach
+
+
+def _engineer(
+    timed: TimedSequence, shares: Triple, goal: str, reach: Callable[[], str]
+) -> TimedSequence:
+    budget = time_budget(timed)
+    times = _gap_times(timed, budget, shares)
+    if times is None:
+        raise InputError(
+            f"{timed.name} cannot reach {goal}: {_rigidity(budget)}. {reach()}\n"
+            "Use a sequence that rests on x, y and z, like droid-r2d2."
+        )
+    if min(times) < 0:
+        raise InputError(
+            f"{goal} needs {_negative_gaps(timed, budget, times)}. {reach()}\n"
+            f"{_remedy(timed, budget, shares, times)}"
+        )
+    return _retimed(timed, budget, times, shares)
 
 
 def _corners(timed: TimedSequence, budget: Budget) -> list[Exact]:
@@ -209,13 +216,12 @@ def _negative_gaps(timed: TimedSequence, budget: Budget, times: list[Fraction]) 
     )
 
 
-def _remedy(timed: TimedSequence, budget: Budget, shares: Triple) -> str:
+def _remedy(timed: TimedSequence, budget: Budget, shares: Triple, times: list[Fraction]) -> str:
     """Gap times are linear in τ: a part that grows with the free time, less the pulses' part."""
     pulse_time = sum(budget.in_pulses, Fraction(0))
     free = timed.cycle_time - pulse_time
     growth = _mix(budget.groups, np.array(shares), _SLACK)
-    times = _gap_times(timed, budget, shares)
-    if growth is None or times is None or min(growth) < 0:
+    if growth is None or min(growth) < 0:
         return "No τ or t90 reaches it, since no axis can have less than none of the time."
     short = [(time, rate) for time, rate in zip(times, growth, strict=True) if time < 0]
     if any(rate == 0 for _, rate in short):
@@ -229,8 +235,13 @@ def _remedy(timed: TimedSequence, budget: Budget, shares: Triple) -> str:
     )
 
 
-def _lambda_reach(timed: TimedSequence, budget: Budget, wanted: Fraction) -> str:
-    reach = _lambda_range(timed, budget)
+def _coupling_reach(timed: TimedSequence, native: Triple) -> str:
+    corners = ", ".join(map(_triple, reachable_couplings(timed, interaction=native)))
+    return f"{_timing(timed)}, g can be any mix of {corners}."
+
+
+def _lambda_reach(timed: TimedSequence, wanted: Fraction) -> str:
+    reach = _lambda_range(timed, time_budget(timed))
     if reach is None:
         return "No λ gives x and y equal shares."
     least, most = reach
