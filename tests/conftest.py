@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 from nvpulse.cli import main
+from nvpulse.files import builtin_files, read_yaml
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -33,3 +34,26 @@ def cli(capsys, tmp_path, monkeypatch):
         return Outcome(status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def bench_file(tmp_path_factory):
+    """Writes a built-in bench again, with tables merged into its setup or its instruments."""
+
+    def merged(table, changes):
+        for key, value in changes.items():
+            if isinstance(value, dict):
+                merged(table.setdefault(key, {}), value)
+            elif value is None:
+                del table[key]
+            else:
+                table[key] = value
+
+    def write(name="awg70002a", instruments=None, **setup):
+        content = read_yaml(builtin_files("bench")[name])
+        merged(content["instruments"], {"setup": {"init": setup}, **(instruments or {})})
+        path = tmp_path_factory.mktemp("bench") / f"{name}.yaml"
+        path.write_text(json.dumps(content), encoding="utf-8")
+        return path
+
+    return write

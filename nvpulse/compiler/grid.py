@@ -5,9 +5,6 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from nvpulse import theory
 from nvpulse.display import Displayable
 from nvpulse.errors import LimitError, Violation
@@ -59,7 +56,7 @@ class GridTiming(Displayable):
         if self.tick is None or self.requested.target is not None or not gaps:
             return None
         step = self.tick * math.lcm(*(gap.denominator for gap in gaps))
-        nearest = max(nearest_ticks(self.requested.tau, step), 1) * step
+        nearest = max(_nearest(self.requested.tau, step), step)
         return None if nearest == self.requested.tau else nearest
 
     def to_dict(self) -> dict[str, Any]:
@@ -81,64 +78,51 @@ def round_to_grid(
 ) -> GridTiming:
     """Round each distinct duration once, so that equal gaps stay equal.
 
-    Gaps of 2τ, 3τ and 4τ follow the rounded τ. Pulses follow the rounded t90, so a π pulse stays
-    two π/2 pulses (times `pi_stretch`), and they keep their angles. A duration that would vanish
-    is refused.
+    A gap of two, three or four times the shortest follows that one, which keeps the balance of
+    sequences like XY8 and WAHUHA. Pulses follow the rounded t90, so a π pulse stays two π/2 pulses
+    (times `pi_stretch`), and they keep their angles. A duration that would vanish is refused.
     """
-
-    def nearest(duration: Fraction) -> Fraction:
-        return nearest_ticks(duration, tick) * tick
-
     distinct, order = timed.distinct_steps
-    taus = {time for step, time in distinct if isinstance(step, Gap) and step.length == 1}
-    t90 = nearest(timed.t90)
-    roundings = [Rounding("t90", timed.t90, t90)] if timed.sequence.pulses else []
+    gaps = _round_gaps([pair for pair in distinct if isinstance(pair[0], Gap)], tick)
+    t90 = _nearest(timed.t90, tick)
+    roundings = [Rounding("gap", duration, length) for (_, duration), length in gaps.items()]
+    roundings += [Rounding("t90", timed.t90, t90)] if timed.sequence.pulses else []
     played = []
     for step, duration in distinct:
         if isinstance(step, Gap):
-            follows = step.length in (2, 3, 4) and duration / step.length in taus
-            parts = step.length if follows else 1
-            played.append(parts * nearest(duration / parts))
+            played.append(gaps[step, duration])
             continue
         nominal = t90 * step.angle / 90 if duration == timed.t90 * step.angle / 90 else None
         stretch = pi_stretch if step.angle == 180 else 1
-        played.append(nearest(duration if nominal is None else nominal * stretch))
+        played.append(_nearest(duration if nominal is None else nominal * stretch, tick))
         if played[-1] != nominal:
             roundings.append(Rounding(f"{float(step.angle):g}° pulse", duration, played[-1]))
-    durations = [played[index] for index in order.tolist()]
-    roundings += _gap_roundings(distinct, played, order, durations)
     _refuse_vanishing(timed, roundings, tick)
     changed = tuple(each for each in dict.fromkeys(roundings) if each.requested != each.played)
     if not changed:
         return GridTiming(timed, timed, tick)
-    tau = nearest(timed.tau) if timed.target is None else timed.tau
-    rounded = replace(timed, tau=tau, t90=t90, durations=tuple(durations))
+    tau = gaps.get((Gap(1), timed.tau), timed.tau) if timed.target is None else timed.tau
+    rounded = replace(timed, tau=tau, t90=t90, durations=tuple(played[k] for k in order.tolist()))
     return GridTiming(timed, _retargeted(rounded), tick, changed)
 
 
-def _gap_roundings(
-    distinct: tuple[tuple[Step, Fraction], ...],
-    played: list[Fraction],
-    order: NDArray[np.intp],
-    durations: list[Fraction],
-) -> list[Rounding]:
-    """List the gaps, after mending in `durations` the one that spans the end of the cycle.
+def _nearest(duration: Fraction, tick: Fraction) -> Fraction:
+    return nearest_ticks(duration, tick) * tick
 
-    The two halves of τ around XY8 are one gap to the spins, which must equal the others.
-    """
-    gaps = {
-        duration: length
-        for (step, duration), length in zip(distinct, played, strict=True)
-        if isinstance(step, Gap)
-    }
-    roundings = [Rounding("gap", duration, length) for duration, length in gaps.items()]
-    (first, head), (last, tail) = distinct[order[0]], distinct[order[-1]]
-    if len(order) > 1 and isinstance(first, Gap) and isinstance(last, Gap) and head + tail in gaps:
-        rest = gaps[head + tail] - durations[0]
-        if rest != durations[-1]:
-            durations[-1] = rest
-            roundings.append(Rounding("last gap", tail, rest))
-    return roundings
+
+def _round_gaps(
+    gaps: list[tuple[Step, Fraction]], tick: Fraction
+) -> dict[tuple[Step, Fraction], Fraction]:
+    # Engineered couplings give each axis a τ of its own, and so a shortest gap of its own.
+    taus = [duration / step.length for step, duration in gaps if isinstance(step, Gap)]
+    shortest: dict[Fraction, Fraction] = {}
+    for tau, (_, duration) in zip(taus, gaps, strict=True):
+        shortest[tau] = min(duration, shortest.get(tau, duration))
+    rounded = {}
+    for tau, (step, duration) in zip(taus, gaps, strict=True):
+        parts = next((n for n in (2, 3, 4) if duration == n * shortest[tau]), 1)
+        rounded[step, duration] = parts * _nearest(duration / parts, tick)
+    return rounded
 
 
 def _refuse_vanishing(timed: TimedSequence, roundings: list[Rounding], tick: Fraction) -> None:
@@ -151,7 +135,7 @@ def _refuse_vanishing(timed: TimedSequence, roundings: list[Rounding], tick: Fra
             f"Make it at least one tick, {format_time(tick)}",
         )
         for each in roundings
-        if each.played == 0 and (each.requested or "gap" not in each.what)
+        if each.played == 0 and (each.requested or each.what != "gap")
     ]
     if violations:
         raise LimitError(violations)

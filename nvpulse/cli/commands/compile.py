@@ -1,4 +1,4 @@
-from nvpulse.cli import options
+from nvpulse.cli import options, targets
 from nvpulse.cli.output import emit, report_written
 from nvpulse.drivers import load_bench
 from nvpulse.sequences import SQUARE
@@ -12,6 +12,8 @@ def command(
     tau: options.Tau = None,
     t90: options.T90 = None,
     lambda_: options.Lambda = None,
+    xyz: targets.Xyz = None,
+    keep_disorder: targets.KeepDisorder = None,
     unit: options.Unit = None,
     output: options.Output = None,
     as_json: options.Json = False,
@@ -30,6 +32,7 @@ def command(
     loaded = None if bench is None else load_bench(bench)
     shape = loaded.shape if loaded else SQUARE
     timed = options.timed_sequence(sequence, tau, t90, lambda_, unit, shape)
+    timed = targets.engineered(timed, xyz, keep_disorder)
     counts = options.parse_cycles(cycles or "1")
     compiled = compile_sequence(timed, loaded, counts, starts=prepare.split(","))
     written = compiled.save(output) if output else ()

@@ -1,4 +1,4 @@
-from nvpulse.cli import options
+from nvpulse.cli import options, targets
 from nvpulse.cli.output import emit, progress_bar, report_written
 from nvpulse.drivers import load_bench
 from nvpulse.report.output import figure_format
@@ -14,6 +14,8 @@ def command(
     tau: options.Tau = None,
     t90: options.T90 = None,
     lambda_: options.Lambda = None,
+    xyz: targets.Xyz = None,
+    keep_disorder: targets.KeepDisorder = None,
     unit: options.Unit = None,
     spins: options.Spins = None,
     draws: options.Draws = None,
@@ -34,6 +36,7 @@ def command(
     """
     loaded = load_bench(bench)
     timed = options.timed_sequence(sequence, tau, t90, lambda_, unit, loaded.shape)
+    timed = targets.engineered(timed, xyz, keep_disorder)
     counts = None if cycles is None else options.parse_cycles(cycles)
     if output:
         figure_format(output)

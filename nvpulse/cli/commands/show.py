@@ -1,4 +1,4 @@
-from nvpulse.cli import options
+from nvpulse.cli import options, targets
 from nvpulse.cli.output import emit
 
 
@@ -7,6 +7,8 @@ def command(
     tau: options.Tau = None,
     t90: options.T90 = None,
     lambda_: options.Lambda = None,
+    xyz: targets.Xyz = None,
+    keep_disorder: targets.KeepDisorder = None,
     unit: options.Unit = None,
     output: options.Output = None,
     as_json: options.Json = False,
@@ -19,6 +21,7 @@ def command(
       nvpulse show matrix.csv --unit ns -o diagram.svg
     """
     timed = options.timed_sequence(sequence, tau, t90, lambda_, unit)
+    timed = targets.engineered(timed, xyz, keep_disorder)
     if output:
         timed.plot(output)
     emit(timed, as_json)

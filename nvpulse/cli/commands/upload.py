@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from nvpulse.cli import options
+from nvpulse.cli import options, targets
 from nvpulse.cli.output import emit, progress_bar
 from nvpulse.drivers import load_bench
 
@@ -20,6 +20,8 @@ def command(
     tau: options.Tau = None,
     t90: options.T90 = None,
     lambda_: options.Lambda = None,
+    xyz: targets.Xyz = None,
+    keep_disorder: targets.KeepDisorder = None,
     unit: options.Unit = None,
     as_json: options.Json = False,
 ) -> None:
@@ -32,6 +34,7 @@ def command(
     """
     loaded = load_bench(bench).with_addresses(address or ())
     timed = options.timed_sequence(sequence, tau, t90, lambda_, unit, loaded.shape)
+    timed = targets.engineered(timed, xyz, keep_disorder)
     counts = options.parse_cycles(cycles or "1")
     from nvpulse.experiments.upload import upload
 

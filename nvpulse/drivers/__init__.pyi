@@ -1,0 +1,16 @@
+from .awg5014 import AWG5014C as AWG5014C
+from .awg70000 import AWG5208 as AWG5208
+from .awg70000 import AWG70002A as AWG70002A
+from .bench import Bench as Bench
+from .bench import load_bench as load_bench
+from .build import Build as Build
+from .generator import Capabilities as Capabilities
+from .generator import PortProgram as PortProgram
+from .generator import PulseGenerator as PulseGenerator
+from .generator import Upload as Upload
+from .generator import Usage as Usage
+from .hdawg import HDAWG as HDAWG
+from .pulseblaster import PulseBlaster as PulseBlaster
+from .pulsestreamer import PulseStreamer as PulseStreamer
+from .rig import Rig as Rig
+from .setup import Setup as Setup

@@ -1,0 +1,313 @@
+import contextlib
+import io
+import socket
+import time
+import zipfile
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from qcodes.instrument_drivers.tektronix import TektronixAWG70002A
+
+from nvpulse.compiler import polarization_shots
+from nvpulse.drivers import AWG70002A, load_bench
+from nvpulse.errors import InputError, InstrumentError
+from nvpulse.sequences import load
+from nvpulse.simulators.instruments.awg70000 import AWG70002AEmulator
+from nvpulse.simulators.instruments.seqx_reader import SeqxError, read_seqx
+from nvpulse.simulators.instruments.server import LoopbackServer
+
+
+@pytest.fixture
+def emulator():
+    with AWG70002AEmulator() as emulator:
+        yield emulator
+
+
+@pytest.fixture
+def lab(emulator, bench_file):
+    """A bench file whose AWG is the emulator."""
+    init = {"visalib": "@py", "timeout": 2, "load_timeout": 3}
+    return bench_file(
+        instruments={"awg": {"address": emulator.connection["address"], "init": init}}
+    )
+
+
+def small_build(bench, cycles=3):
+    return load_bench(bench).build(polarization_shots(load("xy8").timed(), cycles, "x"))
+
+
+def stock_seqx(points=2400, repeats=7, name="stock"):
+    ramp = np.linspace(-0.25, 0.25, points)
+    waves = [[np.array([sign * ramp, ramp > 0, ramp < -0.2])] for sign in (1, -1)]
+    return TektronixAWG70002A.makeSEQXFile([0], [repeats], [0], [0], [1], waves, [0.5, 0.5], name)
+
+
+def test_the_emulator_plays_what_the_stock_driver_sends(emulator):
+    with contextlib.closing(TektronixAWG70002A("stock", **emulator.connection)) as awg:
+        awg.sample_rate(1e9)
+        awg.sendSEQXFile(stock_seqx(), "stock.seqx")
+        awg.loadSEQXFile("stock.seqx")
+        awg.ch1.resolution(9)
+        awg.ch1.setSequenceTrack("stock", 2)
+        awg.ch1.state(1)
+        awg.play()
+    (burst,) = emulator.playback().bursts
+    level, first, second, other = (
+        burst.select("ch1", "ch1_m1", "ch1_m2", "ch2").window().to_samples()
+    )
+    ramp = np.tile(np.linspace(-0.25, 0.25, 2400), 7)
+    np.testing.assert_allclose(level, -ramp, atol=1e-7)
+    assert np.array_equal(first, ramp > 0)
+    assert not second.any()  # 9 bits leave room for one marker only
+    assert not other.any()
+
+
+def test_our_waveform_files_hold_the_bytes_that_qcodes_would_write():
+    content = small_build("awg70002a", [1, 2, 3, 30, 31, 32]).uploads["awg"].content
+    file = read_seqx(content)
+    (steps,) = file.sequences.values()
+    assert len(steps) > 10  # from where QCoDeS's own writer mixes up waveforms
+    assert {len(step.assets) for step in steps} == {2}
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for name in steps[1].assets:
+            level, markers = file.waveforms[name].to_samples()
+            stock = TektronixAWG70002A.makeWFMXFile(np.array([level, markers % 2, markers // 2]), 2)
+            ours = archive.read(f"Waveforms/{name}.wfmx")
+            assert (len(ours), ours[-5 * len(level) :]) == (len(stock), stock[-5 * len(level) :])
+
+
+@pytest.mark.parametrize(
+    ("limits", "repeats", "problem"),
+    [
+        ({"min_points": 4800}, 1, "illegal length"),
+        ({"granularity": 7}, 1, "illegal length"),
+        ({"memory_points": 4000}, 1, "memory is full"),
+        ({}, 2**21, "illegal repeat count"),
+    ],
+)
+def test_the_emulator_enforces_the_limits(limits, repeats, problem):
+    emulator = AWG70002AEmulator({"limits": limits})
+    emulator.execute('MMEM:DATA "a.seqx"', stock_seqx(repeats=repeats))
+    emulator.execute('MMEM:OPEN:SASS:SEQ "a.seqx"')
+    assert problem in emulator.execute("SYST:ERR?")
+    assert emulator.execute("SLIS:SIZE?") == "0"
+
+
+def test_compile_writes_the_file_that_upload_sends(cli, tmp_path, emulator, lab):
+    flags = ("droid-r2d2", "--cycles", 10_000, "--bench", lab, "--json")
+    assert cli("compile", *flags, "-o", "shot.seqx").json["sample_rate_hz"] == 4e9
+    first = cli("upload", *flags).json
+    assert (first["sent"], first["read_back"], emulator.is_quiet) == (True, True, True)
+    assert list(emulator.files.values()) == [(tmp_path / "shot.seqx").read_bytes()]
+    assert (tmp_path / "shot.seqx").stat().st_size < 2e6
+    second = cli("upload", *flags, "--start").json
+    assert (second["sent"], emulator.is_quiet) == (False, False)
+
+
+def test_upload_refuses_a_failed_check_unless_forced(cli, emulator, lab):
+    flags = ("upload", "droid-60", "--require", "disorder-heisenberg", "--bench", lab)
+    refused = cli(*flags)
+    assert (refused.status, emulator.files) == (1, {})
+    assert "disorder-heisenberg" in refused.err
+    assert "Overruled" in cli(*flags, "--force").out
+    assert emulator.files
+
+
+def test_upload_without_an_address_or_a_listener(cli):
+    assert "no address" in cli("upload", "xy4").err
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        outcome = cli(
+            "upload", "xy4", "--address", f"TCPIP::127.0.0.1::{unused.getsockname()[1]}::SOCKET"
+        )
+    assert outcome.status == 3
+    assert "could not be confirmed" in outcome.err
+    assert "Traceback" not in outcome.err
+
+
+def test_only_our_own_earlier_uploads_are_removed(emulator, lab):
+    emulator.execute('MMEM:DATA "a.seqx"', stock_seqx())
+    emulator.execute('MMEM:OPEN:SASS:SEQ "a.seqx"')
+    with load_bench(lab).connect() as rig:
+        rig.load(small_build(lab, 3))
+        rig.load(second := small_build(lab, 40))
+    assert set(emulator.sequences) == {"stock", second.name}
+    assert {path.stem for path in emulator.files} == {"a", second.name}
+
+
+def test_a_file_damaged_on_its_way_fails_the_read_back(emulator, lab, monkeypatch):
+    execute = emulator.execute
+    monkeypatch.setattr(
+        emulator, "execute", lambda text, block: execute(text, block and block + b"\0")
+    )
+    with load_bench(lab).connect() as rig:
+        with pytest.raises(InstrumentError, match="reads back differs"):
+            rig.load(small_build(lab))
+        with pytest.raises(InstrumentError, match="nothing was started"):
+            rig.start()
+    assert emulator.is_quiet
+
+
+@pytest.mark.parametrize("fault", ["drop", "error", "interrupt", "timeout"])
+def test_a_fault_at_any_step_leaves_the_outputs_off_and_a_retry_works(emulator, lab, fault, caplog):
+    execute, headers = emulator.execute, []
+    playing, wanted = small_build(lab, 2), small_build(lab, 30)
+
+    def fail_once_at(header):
+        def faulty(text, block):
+            if text.split()[0] != header:
+                return execute(text, block)
+            emulator.execute = execute
+            if fault == "drop":
+                raise ConnectionError
+            if fault == "error":
+                emulator.errors.append('-310,"System error"')
+                return execute(text, block) if header.endswith("?") else None
+            time.sleep(0.2)
+            return execute(text, block) if header.endswith("?") else None
+
+        emulator.execute = faulty
+
+    def interrupt_at(header, awg):
+        write = awg.visa_handle.write_raw
+
+        def faulty(message):
+            if message.split(maxsplit=1)[0].decode() != header:
+                return write(message)
+            write(message[: len(message) // 2])
+            raise KeyboardInterrupt
+
+        awg.visa_handle.write_raw = faulty
+
+    with load_bench(lab).connect() as rig:
+        awg = rig.generators["awg"]
+        rig.load(playing)
+        emulator.execute = lambda text, block: (
+            headers.append(text.split()[0]) or execute(text, block)
+        )
+        rig.load(wanted)
+        rig.start()
+        emulator.execute, failures = execute, 0
+        steps = [h for h in dict.fromkeys(headers) if "2" not in h]  # channel 2 mirrors channel 1
+        for header in steps[:: 1 if fault in ("error", "interrupt") else 3]:
+            rig.load(playing)
+            rig.start()
+            interrupt_at(header, awg) if fault == "interrupt" else fail_once_at(header)
+            if fault in ("drop", "timeout"):
+                awg.timeout(0.1)
+                awg.load_timeout = 0.1
+            try:
+                rig.load(wanted)
+                rig.start()
+            except (InstrumentError, KeyboardInterrupt) as error:
+                failures += 1
+                assert "are switched off" in str(error) + caplog.text, header
+                assert emulator.is_quiet, header
+                assert rig.loaded is None
+            emulator.execute, awg.load_timeout = execute, 3
+            awg.timeout(2)
+            rig.load(wanted)
+            rig.start()
+            assert emulator.playback().bursts[0].length == wanted.program.intended.length
+    assert failures >= 5
+
+
+def test_a_slow_load_is_waited_for(emulator, lab):
+    execute = emulator.execute
+    emulator.execute = lambda text, block: (
+        time.sleep(0.9 * ("SASSet" in text)) or execute(text, block)
+    )
+    with load_bench(lab).connect() as rig:
+        rig.generators["awg"].timeout(0.6)
+        assert rig.load(small_build(lab))
+
+
+def test_the_message_says_when_switching_off_cannot_be_confirmed(emulator, lab):
+    with load_bench(lab).connect() as rig:
+        rig.load(small_build(lab))
+        rig.start()
+        rig.generators["awg"].timeout(0.1)
+        emulator.close()
+        with pytest.raises(InstrumentError, match="could NOT be confirmed for awg"):
+            rig.stop()
+
+
+def test_play_times_out(emulator):
+    emulator.handlers["AWGControl:RUN[:IMMediate]"] = lambda _: None
+    awg = AWG70002A("stuck", **emulator.connection)
+    with contextlib.closing(awg), pytest.raises(InstrumentError, match="did not start"):
+        awg.play(timeout=0.05)
+
+
+def test_any_qcodes_source_is_set_and_switched(emulator, bench_file):
+    source = {"type": "nvpulse.simulators.instruments.source.SimulatedSource"}
+    bench = bench_file(
+        instruments={"awg": {"init": emulator.connection}, "mw": source},
+        source={key: f"mw.{key}" for key in ("frequency", "power", "output")},
+        calibration={"resonance": "2.5 GHz", "power": "-7 dBm"},
+        intermediate_frequency="100 MHz",
+    )
+    with load_bench(bench).connect() as rig:
+        rig.load(small_build(bench))
+        mw = rig.instruments["mw"]
+        assert (mw.frequency(), mw.power(), mw.output()) == (2.4e9, -7, False)
+        rig.start()
+        assert mw.output()
+        rig.stop()
+        assert not mw.output()
+
+
+def test_emulators_listen_on_loopback_only():
+    with pytest.raises(InputError, match="loopback only"):
+        LoopbackServer(print, host="0.0.0.0")
+
+
+SEQX = stock_seqx()
+
+
+@settings(max_examples=150)
+@given(st.data())
+def test_a_damaged_archive_is_an_error_and_never_a_crash(data):
+    with zipfile.ZipFile(io.BytesIO(SEQX)) as archive:
+        files = {name: bytearray(archive.read(name)) for name in archive.namelist()[:3]}
+    victim = files[data.draw(st.sampled_from(list(files)))]
+    start = data.draw(st.integers(0, min(len(victim), 1800) - 1))
+    victim[start : start + data.draw(st.integers(0, 9))] = data.draw(
+        st.binary(max_size=4) | st.just(b"-9")
+    )
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, content in files.items():
+            archive.writestr(name, bytes(content))
+    emulator = AWG70002AEmulator()
+    emulator.execute(
+        'MMEM:DATA "a"', buffer.getvalue()[: data.draw(st.none() | st.integers(0, 30000))]
+    )
+    emulator.execute('MMEM:OPEN:SASS:SEQ "a"')
+    assert bool(emulator.errors) != bool(emulator.sequences)
+    with pytest.raises(SeqxError):
+        read_seqx(bytes(victim))
+
+
+@settings(max_examples=150)
+@given(st.data())
+def test_any_arguments_give_a_reply_or_a_queued_error(data):
+    emulator = AWG70002AEmulator()
+    pattern = data.draw(st.sampled_from([*emulator.handlers, *emulator.settings]))
+    header = pattern.translate(str.maketrans({"#": "9", "[": "", "]": ""}))
+    words = st.sampled_from(['"', '"a"', "nan", "-1", "1e999", "ALL", ",", " ", "\x00", "0", "2"])
+    reply = emulator.execute(f"{header} {''.join(data.draw(st.lists(words, max_size=4)))}")
+    assert (reply is not None or bool(emulator.errors)) or not header.endswith("?")
+
+
+@pytest.mark.parametrize(
+    "junk", [b"#x\n", b"A" * 70000, b'MMEM:DATA "a",#9999999999', b"\xff\xa0\n\x85\n;;\n"]
+)
+def test_junk_on_the_socket_leaves_the_emulator_serving(emulator, junk):
+    address = ("127.0.0.1", int(emulator.connection["address"].split("::")[2]))
+    with socket.create_connection(address) as client, contextlib.suppress(ConnectionError):
+        client.sendall(junk)
+    with socket.create_connection(address, timeout=5) as client:
+        client.sendall(b"*idn?\n")
+        assert client.recv(100).startswith(b"TEKTRONIX,AWG70002A")
