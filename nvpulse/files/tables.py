@@ -62,8 +62,8 @@ def split_table(text: str) -> Table:
     rows = _split(lines, separator)
     # numpy.savetxt writes its header as a comment.
     first = next((k for k, row in enumerate(rows) if any(row)), 0)
-    if first - 1 in comments and all(map(is_numeric, filter(None, rows[first]))):
-        header = _split([comments[first - 1]], separator)[0]
+    if comments.get(first - 1) and all(map(is_numeric, filter(None, rows[first]))):
+        header = [c.strip() for c in _split_plainly(comments[first - 1], separator)]
         if len(header) == len(rows[first]) and not any(map(is_numeric, header)):
             rows[first - 1] = header
             del comments[first - 1]

@@ -63,6 +63,10 @@ def is_index_label(cell: str) -> bool:
     return bool(_INDEX.fullmatch(cell.lower()))
 
 
+def is_setting(text: str) -> bool:
+    return bool(_SETTING.fullmatch(plain_signs(text)))
+
+
 def is_unit(cell: str) -> bool:
     return bool(re.fullmatch(_UNIT, bare_unit(cell), re.IGNORECASE))
 

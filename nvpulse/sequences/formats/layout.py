@@ -16,6 +16,7 @@ from nvpulse.sequences.formats.labels import (
     bare_unit,
     is_index_label,
     is_remark,
+    is_setting,
     is_unit,
     read_label,
 )
@@ -124,9 +125,7 @@ def _by_row_labels(table: Table, rows: Rows, column: int) -> Reading:
 def _is_labelled_line(cells: list[str]) -> bool:
     """Whether a row that looks like a remark is a line after all. `tau, 50 ns` is a setting."""
     label = read_label(cells[0]) if cells else None
-    if label is None or label.role != DURATION:
-        return label is not None
-    return sum(map(bool, cells)) != 2 or cells[0].strip().lower() not in ("tau", "τ")
+    return label is not None and not is_setting(" ".join(filter(None, cells[:_NEAR_THE_TOP])))
 
 
 def _assign(table: Table, reading: Reading, lines: Rows) -> None:

@@ -22,6 +22,8 @@ _NOISE = 1e-13
 
 def to_csv(timed: TimedSequence) -> str:
     """One row a pulse. Every row repeats the cycle's length, which fixes the last gap."""
+    if not timed.shape.is_square:
+        raise InputError("A pulse table holds square pulses only. Export samples instead.")
     pulses = timed.pulse_table()
     if not pulses:
         raise InputError(f"{timed.name} has no pulses, so it has no pulse table. Save it as TOML.")
