@@ -12,6 +12,7 @@ from harness import best_times, report
 
 import nvpulse as nv
 from nvpulse.compiler import render_cycle
+from nvpulse.timeline import Timeline, repeated
 
 NS = Fraction(1, 10**9)
 
@@ -57,8 +58,6 @@ def rendering() -> None:
     flat = cycle * 100
 
     def ours(sequence: nv.Sequence, repeats: int) -> np.ndarray:
-        from nvpulse.timeline import Timeline, repeated
-
         block = render_cycle(sequence.timed(30 * NS, 10 * NS), NS)
         return Timeline(NS, ("i", "q"), repeated([block], repeats)).window().to_samples()
 

@@ -10,8 +10,6 @@ from nvpulse.sequences import Gap, Shape, Step, TimedSequence
 from nvpulse.timeline import Block
 from nvpulse.timeline.structure import MOST_RUNS
 
-_EXACT_PHASES = {0: (1, 0), 90: (0, 1), 180: (-1, 0), 270: (0, -1)}
-
 
 def render_cycle(timed: TimedSequence, tick: Fraction, *, pi_gain: float = 1.0) -> Block:
     """Rows x and y of the Rabi frequency in Hz. Durations must be whole ticks.
@@ -23,6 +21,8 @@ def render_cycle(timed: TimedSequence, tick: Fraction, *, pi_gain: float = 1.0) 
     ticks = np.concatenate([block.ticks for block in blocks])
     levels = np.concatenate([block.levels for block in blocks], axis=1)
     sizes = np.array([len(block.ticks) for block in blocks])
+    if (sizes == 1).all():
+        return Block.of(ticks[order], levels.take(order, axis=1))
     counts = sizes[order]
     _refuse_too_fine(int(counts.sum()))
     firsts = (np.cumsum(sizes) - sizes)[order]
@@ -37,8 +37,10 @@ def _render(step: Step, duration: Fraction, tick: Fraction, shape: Shape, pi_gai
     if isinstance(step, Gap):
         return Block.constant(int(ticks), (0, 0))
     phase = math.radians(step.phase)
-    direction = _EXACT_PHASES.get(step.phase, (math.cos(phase), math.sin(phase)))  # type: ignore[call-overload]
-    mean = np.array(direction) * float(step.angle / 360 / duration)
+    direction = np.array([math.cos(phase), math.sin(phase)])
+    if step.phase % 90 == 0:
+        direction = direction.round()
+    mean = direction * float(step.angle / 360 / duration)
     mean *= pi_gain if step.angle == 180 else 1
     if shape.is_square:
         return Block.constant(int(ticks), mean)

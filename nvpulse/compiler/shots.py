@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
 
-from numpy.typing import ArrayLike
-
 from nvpulse.errors import InputError, quote, suggest
 from nvpulse.sequences import AXES, Pulse, Sequence, Shape, TimedSequence, cycle_counts
 
@@ -68,10 +66,10 @@ def polarization_shots(
 
 
 def turn(
-    like: TimedSequence, direction: ArrayLike, *, name: str, back: bool = False
+    like: TimedSequence, direction: Iterable[float], *, name: str, back: bool = False
 ) -> tuple[Play, ...]:
     """The pulse from +z to `direction` (or `back`), as fast as `like`'s. None is needed for +z."""
-    x, y, z = (round(float(component), 12) + 0.0 for component in direction)  # type: ignore[union-attr, arg-type]
+    x, y, z = (round(float(component), 12) + 0.0 for component in direction)
     angle = round(math.degrees(math.atan2(math.hypot(x, y), z)), 9)
     phase = round(math.degrees(math.atan2(y, x)), 9) + (-90 if back else 90)
     return (Play(_single_pulse(name, angle, phase, like.t90, like.shape)),) if angle else ()

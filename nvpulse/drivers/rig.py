@@ -5,7 +5,7 @@ import json
 import logging
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from functools import reduce
+from functools import partial, reduce
 from types import TracebackType
 from typing import Any, Self
 
@@ -187,7 +187,7 @@ class Rig:
     def _recover(self) -> str:
         self.loaded = None
         attempts: dict[str, Callable[[], None]] = {
-            name: lambda generator=generator: _force_safe(generator)  # type: ignore[misc]
+            name: partial(_force_safe, generator)
             for name, generator in reversed(self.generators.items())
         }
         attempts["the microwave source"] = lambda: self._switch_source(on=False)

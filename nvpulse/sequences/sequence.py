@@ -13,6 +13,7 @@ from nvpulse.display import Plottable
 from nvpulse.errors import InputError
 from nvpulse.sequences.claims import rule_names
 from nvpulse.sequences.conversion import frames_to_steps, steps_to_frames
+from nvpulse.sequences.distinct import distinct
 from nvpulse.sequences.intermediates import fill_intermediates
 from nvpulse.sequences.matrix import (
     FrameMatrix,
@@ -114,6 +115,11 @@ class Sequence(Plottable):
         return tuple(step for step in self.steps if isinstance(step, Pulse))
 
     @cached_property
+    def distinct_steps(self) -> tuple[tuple[Step, ...], NDArray[np.intp]]:
+        """The different steps, and for every step its index among them."""
+        return distinct(self.steps, map(id, self.steps))
+
+    @cached_property
     def has_frames(self) -> bool:
         """Whether all pulses are quarter turns about ±x and ±y, so that a frame matrix exists."""
         return all(pulse.is_quarter_turns for pulse in self.pulses)
@@ -193,11 +199,10 @@ class Sequence(Plottable):
         quarter = own_t90 if t90 is None else parse_time(t90, "t90")
         if gap == 0 and quarter == 0:
             raise InputError("tau and t90 are both zero. Give tau a length, like 25ns.")
-        lengths = {
-            step: gap * step.length if isinstance(step, Gap) else quarter * step.angle / 90
-            for step in set(self.steps)
-        }
-        timed = TimedSequence(self, gap, quarter, tuple(lengths[s] for s in self.steps), shape)
+        steps, order = self.distinct_steps
+        lengths = [gap * s.length if isinstance(s, Gap) else quarter * s.angle / 90 for s in steps]
+        durations = tuple(np.array(lengths, dtype=object)[order].tolist())
+        timed = TimedSequence(self, gap, quarter, durations, shape)
         changes = (("gap", "τ", self.tau, gap), ("pulse", "t90", self.t90, quarter))
         notes = [
             f"Every {step} is rescaled: {symbol} was {format_time(own)} and is {format_time(used)}."

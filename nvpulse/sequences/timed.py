@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from nvpulse.display import Plottable
 from nvpulse.errors import InputError
+from nvpulse.sequences.distinct import distinct
 from nvpulse.sequences.notation import MOST_STEPS
 from nvpulse.sequences.shapes import SQUARE, Shape
 from nvpulse.sequences.steps import Pulse, Step
@@ -75,19 +76,21 @@ class TimedSequence(Plottable):
 
     @cached_property
     def cycle_time(self) -> Fraction:
-        distinct, order = self.distinct_steps
+        pairs, order = self.distinct_steps
         counts = np.bincount(order).tolist()
-        return sum((n * pair[1] for n, pair in zip(counts, distinct, strict=True)), Fraction(0))
+        return sum((n * pair[1] for n, pair in zip(counts, pairs, strict=True)), Fraction(0))
 
     @cached_property
     def distinct_steps(self) -> tuple[tuple[tuple[Step, Fraction], ...], NDArray[np.intp]]:
         """A short list of (step, duration), and for every step its index in that list."""
-        # Equal values are nearly always one object, and comparing identities is far quicker.
-        keys = list(zip(map(id, self.sequence.steps), map(id, self.durations), strict=True))
-        pairs = dict(zip(keys, self.timed_steps(), strict=True))
-        numbers: dict[tuple[Step, Fraction], int] = {}
-        index = {key: numbers.setdefault(pair, len(numbers)) for key, pair in pairs.items()}
-        return tuple(numbers), np.array([index[key] for key in keys])
+        steps, kinds = self.sequence.distinct_steps
+        # Equal durations are nearly always one object, and identities are far quicker to compare.
+        identities = np.fromiter(map(id, self.durations), np.uint64, len(kinds))
+        examples = np.zeros(len(steps), dtype=np.intp)
+        examples[kinds] = np.arange(len(kinds))
+        if np.array_equal(identities, identities[examples][kinds]):
+            return tuple(zip(steps, (self.durations[k] for k in examples), strict=True)), kinds
+        return distinct(self.timed_steps(), zip(kinds.tolist(), identities.tolist(), strict=True))
 
     @property
     def period_cycles(self) -> int:

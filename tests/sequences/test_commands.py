@@ -57,7 +57,7 @@ def test_bad_input_exits_2_with_the_cause(cli, words, message):
 def test_light_commands_import_nothing_heavy():
     script = (
         "import sys; from nvpulse.cli import main\n"
-        "for words in ('list', 'show xy8', 'check xy8 --bench awg70002a --sample pair', '--help'):\n"
+        "for words in ('list', 'show xy8', 'check xy8 --bench awg5208 --sample pair', '--help'):\n"
         "    assert main(words.split()) == 0\n"
         "print(sorted({'numba', 'qutip', 'qcodes', 'matplotlib'} & set(sys.modules)))"
     )
