@@ -1,0 +1,125 @@
+"""The vendor's client, made to reach one IPv4 address and nothing else, in silence."""
+
+import base64
+import contextlib
+import io
+import logging
+import re
+import socket
+from dataclasses import dataclass
+from functools import cache
+from http.client import HTTPConnection
+from ipaddress import IPv4Address
+from typing import Any
+
+from nvpulse.drivers.pulsestreamer.steps import Steps
+from nvpulse.errors import InputError, InstrumentError, import_extra, quote
+
+_log = logging.getLogger("nvpulse")
+_ADDRESS = re.compile(r"([0-9.]{7,15})(?::([0-9]{1,5}):([0-9]{1,5}))?")
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """The ports are fixed on the device. They differ only behind a tunnel, or in an emulator."""
+
+    host: str
+    rpc_port: int = 8050
+    binary_port: int = 21328
+
+    @classmethod
+    def parse(cls, address: object) -> "Endpoint":
+        """From `IP` or `IP:RPC_PORT:BINARY_PORT`."""
+        if isinstance(address, str) and (match := _ADDRESS.fullmatch(address.strip())):
+            ports = [int(port) for port in match.groups()[1:] if port]
+            with contextlib.suppress(ValueError):
+                host = IPv4Address(match[1])
+                is_one_device = not (host.is_unspecified or host.is_multicast or host.is_reserved)
+                if is_one_device and all(0 < port < 2**16 for port in ports):
+                    return cls(str(host), *ports)
+        raise InputError(
+            f"Address {quote(address)}: give the Pulse Streamer's IPv4 address, as four numbers "
+            "with dots between. Host names and serial numbers are not looked up."
+        )
+
+
+def connect(endpoint: Endpoint, timeout: float) -> Any:
+    """A `pulsestreamer.PulseStreamer` with two more methods, `send_steps` and `disconnect`."""
+    return _client_class()(endpoint, timeout)
+
+
+def vendor() -> Any:
+    return import_extra("pulsestreamer", "pulsestreamer")
+
+
+@cache
+def _client_class() -> type:
+    return type("Client", (_Direct, vendor().PulseStreamer), {})
+
+
+class _Direct:
+    """Replaces how the client connects. Its own way prints, and obeys proxy variables."""
+
+    _socket: socket.socket | None = None
+    _has_binary = False
+
+    def __init__(self: Any, endpoint: Endpoint, timeout: float) -> None:
+        from tinyrpc import RPCClient
+        from tinyrpc.protocols.jsonrpc import JSONRPCProtocol
+
+        self._endpoint, self._timeout = endpoint, timeout
+        self.protocol = "JSON-RPC"
+        self.proxy = RPCClient(JSONRPCProtocol(), _Transport(endpoint, timeout)).get_proxy()
+        firmware = self.proxy.getFirmwareVersion()
+        # Its greeting urges a firmware update whenever the version numbers differ.
+        with contextlib.redirect_stdout(io.StringIO()):
+            vendor().pulse_streamer_base.PulseStreamerBase.__init__(self, endpoint.host, firmware)
+
+    def send_steps(self: Any, steps: Steps, runs: int) -> None:
+        """`stream`, ending with all outputs at zero, by the faster way that is open."""
+        if not self.is_socket_alive():
+            self.disconnect()
+        if self._has_binary and self._PulseStreamerBase__connect_binary():
+            try:
+                with contextlib.redirect_stdout(io.StringIO()):
+                    self.stream(steps, runs)
+            except BaseException:
+                self.disconnect()  # a late reply must not answer the next upload
+                raise
+            return
+        if self._has_binary:
+            # The client announces this fallback, but never takes it.
+            _log.warning("Port %d is closed: uploading by JSON-RPC.", self._endpoint.binary_port)
+        self.proxy.stream(base64.b64encode(steps.tobytes()).decode(), runs, (0, 0, 0, 0))
+
+    def disconnect(self) -> None:
+        """Close the binary connection. The next upload opens a new one."""
+        if self._socket is not None:
+            self._socket.close()
+        self._socket = None
+
+    def _PulseStreamerBase__connect_binary(self: Any) -> bool:
+        if self._socket is None:
+            with contextlib.suppress(OSError):
+                place = (self._endpoint.host, self._endpoint.binary_port)
+                self._socket = socket.create_connection(place, self._timeout)
+                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self._set_keepalive()
+        return self._socket is not None
+
+
+class _Transport:
+    """Carries tinyrpc's messages. `http.client` knows no proxies and follows no redirects."""
+
+    def __init__(self, endpoint: Endpoint, timeout: float) -> None:
+        self._endpoint, self._timeout = endpoint, timeout
+
+    def send_message(self, message: bytes, expect_reply: bool = True) -> bytes:
+        host, port = self._endpoint.host, self._endpoint.rpc_port
+        with contextlib.closing(HTTPConnection(host, port, self._timeout)) as connection:
+            connection.request("POST", "/json-rpc", message)
+            reply = connection.getresponse()
+            body = reply.read()
+        if reply.status != 200 and b"jsonrpc" not in body:
+            raise InstrumentError(f"{host}:{port} answers HTTP {reply.status}, not JSON-RPC")
+        return body

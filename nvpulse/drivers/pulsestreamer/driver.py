@@ -1,0 +1,302 @@
+"""The QCoDeS driver."""
+
+import contextlib
+import io
+import logging
+import struct
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from qcodes import validators
+from qcodes.instrument import Instrument
+from qcodes.parameters import Parameter
+
+from nvpulse.compiler import Clocking
+from nvpulse.drivers.generator import (
+    Capabilities,
+    Init,
+    PortProgram,
+    Progress,
+    PulseGenerator,
+    Upload,
+    dac_note,
+)
+from nvpulse.drivers.pulsestreamer.client import Endpoint, connect, vendor
+from nvpulse.drivers.pulsestreamer.patterns import Patterns, to_timeline
+from nvpulse.drivers.pulsestreamer.steps import (
+    ANALOG,
+    CHUNK,
+    DAC_BITS,
+    DIGITAL,
+    NS,
+    PEAK,
+    StepList,
+    Steps,
+    StreamerLimits,
+)
+from nvpulse.errors import InputError, InstrumentError, LimitError, Violation, quote, suggest
+from nvpulse.files import validate
+from nvpulse.timeline import Timeline
+
+_ENDLESS = -1
+_PORTS = DIGITAL + ANALOG
+_TRIGGERS = {"immediate": 0, "software": 1, "rising": 2, "falling": 3, "both": 4}
+_CLOCKS = {"internal": 0, "external_125MHz": 1, "external_10MHz": 2}
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    steps: Steps
+    runs: int = _ENDLESS
+    trigger: str = "software"
+    name: str | None = None
+
+
+class PulseStreamer(PulseGenerator, Instrument):
+    """Swabian Instruments Pulse Streamer 8/2: digital ports `d0` to `d7`, analog `a0` and `a1`.
+
+    `address` is its IPv4 address, `timeout` is in seconds, and `limits` overrides
+    `StreamerLimits`. Opening and closing it changes no output. `client` is the vendor's object.
+    """
+
+    emulator = "nvpulse.simulators.instruments.pulsestreamer.PulseStreamerEmulator"
+    reads_back = False
+
+    def __init__(
+        self,
+        name: str,
+        address: str,
+        *,
+        timeout: float = 10,
+        limits: Init | None = None,
+        **kwargs: Any,
+    ) -> None:
+        endpoint = Endpoint.parse(address)
+        if isinstance(timeout, bool) or not isinstance(timeout, int | float) or not timeout > 0:
+            raise InputError(f"timeout: {quote(timeout)} is not a positive number of seconds.")
+        self.limits = _limits({"limits": limits})
+        self._timeout = timeout
+        self._loaded: _Loaded | None = None
+        self._is_fresh = False  # sent from here, and neither started nor discarded since
+        self._levels: dict[str, float] = {}  # empty while unknown
+        super().__init__(name, **kwargs)
+        self.client = connect(endpoint, timeout)
+        self._add_parameters()
+        logging.getLogger("nvpulse").info("Connected to %s", self.name)
+
+    @classmethod
+    def capabilities(cls, sample_rate: Fraction, init: Init) -> Capabilities:
+        _limits(init)
+        per_ns = sample_rate * NS
+        clocking = Clocking(granule=(CHUNK * per_ns).numerator, edge=per_ns.numerator)
+        return Capabilities(ANALOG, DIGITAL, PEAK, clocking)
+
+    @classmethod
+    def encode(cls, program: PortProgram, init: Init) -> Upload:
+        if program.triggered:
+            problem = "a Pulse Streamer cannot wait for a trigger between shots"
+            remedy = "Wire laser and gates to it too, or let it trigger the other instrument"
+            raise LimitError([Violation(program.instrument, "trigger", problem, remedy)])
+        steps = StepList(Timeline.chain(program.shots))
+        return Upload(
+            program,
+            ".npy",
+            (steps.checked(program.instrument, _limits(init)),),
+            lambda: _to_npy(steps.unrolled()),
+            notes=dac_note(steps.analog_levels(), PEAK, DAC_BITS),
+            by_hand="pass numpy.load(FILE) to the vendor's stream(), which loops it endlessly",
+        )
+
+    def load(self, upload: Upload, progress: Progress) -> None:
+        steps = np.load(io.BytesIO(upload.content), allow_pickle=False)
+        progress(0, steps.nbytes)
+        self._load(_Loaded(steps, name=upload.name))
+        progress(steps.nbytes, steps.nbytes)
+
+    def load_patterns(
+        self, patterns: Patterns, *, runs: int | None = None, trigger: str = "software"
+    ) -> None:
+        """Load a list of (duration, level) for each port. The outputs stay at zero until `start`.
+
+        Durations and analog levels are text with a unit, or seconds and volts. The patterns play
+        `runs` times, or endlessly. With a `trigger` of "rising", "falling" or "both", they do so
+        at each such edge that comes after `start`.
+        """
+        is_count = isinstance(runs, Integral) and not isinstance(runs, bool) and 0 < runs < 2**63
+        if runs is not None and not is_count:
+            raise InputError(f"runs: {quote(runs)} is not a count. Give 1 or more, or None.")
+        if trigger not in (choices := [name for name in _TRIGGERS if name != "immediate"]):
+            raise InputError(
+                f"There is no trigger {quote(trigger)}. {suggest(str(trigger), choices)}"
+            )
+        steps = StepList(to_timeline(patterns))
+        steps.checked(self.name, self.limits, loops=runs != 1)
+        self._load(_Loaded(steps.unrolled(), int(runs or _ENDLESS), trigger))
+
+    def holds(self, upload: Upload) -> bool:
+        return self._loaded is not None and self._loaded.name == upload.name and self._is_ready()
+
+    def start(self) -> None:
+        """Play what was loaded from its start, or arm the trigger input."""
+        if (loaded := self._loaded) is None:
+            raise InstrumentError(f"{self.name} holds no complete program")
+        if loaded.trigger != "software":
+            self._send(loaded, loaded.trigger)
+        elif not self._is_ready():
+            self._send(loaded, "software")
+        self._is_fresh = False
+        self._remember({})
+        if loaded.trigger == "software":
+            self.client.startNow()
+            may_end = loaded.runs != _ENDLESS
+            self._wait(lambda: self.is_streaming() or (may_end and self.has_finished()), "start")
+            self._raise_on_underflow()
+
+    def wait_until_finished(self, timeout: float) -> None:
+        """Return once a finite number of runs is over. `timeout` is in seconds."""
+        self._wait(self.has_finished, "finish", timeout)
+        self._raise_on_underflow()
+
+    def stop(self) -> None:
+        """Set every output to zero. `start` plays the same program again."""
+        self.make_safe()
+
+    def make_safe(self) -> None:
+        # Only `constant` names the levels. `forceFinal` would keep the sequence, but go to
+        # whatever final state another program has left, and none of that can be read back.
+        if not self._is_ready():
+            self._hold({})
+
+    def reconnect(self) -> None:
+        self._loaded, self._is_fresh = None, False
+        self.client.disconnect()
+
+    def get_idn(self) -> dict[str, str | None]:
+        return {
+            "vendor": "Swabian Instruments",
+            "model": "Pulse Streamer 8/2",
+            "serial": self.client.getSerial(),
+            "firmware": self.client.getFirmwareVersion(),
+        }
+
+    def close(self) -> None:
+        with contextlib.suppress(AttributeError):  # never opened, or closed before
+            self.client.disconnect()
+        super().close()
+
+    def _load(self, loaded: _Loaded) -> None:
+        self._loaded = None
+        self._send(loaded, "software")
+        self._loaded = loaded
+
+    def _send(self, loaded: _Loaded, trigger: str) -> None:
+        self._hold({})
+        # In the default trigger mode, a sequence plays as soon as it arrives.
+        self.client.setTrigger(vendor().TriggerStart(_TRIGGERS[trigger]))
+        if self.trigger() != trigger:
+            raise InstrumentError(f"{self.name} did not accept the trigger mode {trigger}")
+        try:
+            self.client.send_steps(loaded.steps, loaded.runs)
+        except AssertionError as error:
+            raise InstrumentError(f"{self.name} refused the sequence: {error}") from error
+        except struct.error as error:
+            raise InstrumentError(f"{self.name} closed the connection") from error
+        self._wait(self.has_sequence, "keep the sequence")
+        self._is_fresh = trigger == "software"
+
+    def _is_ready(self) -> bool:
+        """Whether our sequence still waits for `start`, with the outputs at zero."""
+        self._is_fresh = (
+            self._is_fresh
+            and self.has_sequence()
+            and not (self.is_streaming() or self.has_finished())
+            and self.trigger() == "software"
+        )
+        return self._is_fresh
+
+    def _hold(self, levels: dict[str, float]) -> None:
+        """Stop at these levels, with other ports at zero. The device discards its sequence."""
+        self._is_fresh = False
+        levels = {port: levels.get(port, 0) for port in _PORTS}
+        high = [number for number, port in enumerate(DIGITAL) if levels[port]]
+        self.client.constant(vendor().OutputState(high, *(levels[port] for port in ANALOG)))
+        self._wait(lambda: not self.is_streaming(), "stop")
+        self._remember(levels)
+
+    def _remember(self, levels: dict[str, float]) -> None:
+        self._levels = levels
+        for port in _PORTS:
+            self.parameters[port].get()  # for snapshots, which read the cache
+
+    def _get_level(self, port: str) -> float | None:
+        return self._levels.get(port)
+
+    def _set_level(self, port: str, level: float) -> None:
+        self._hold(self._levels | {port: level})
+
+    def _wait(self, is_done: Callable[[], bool], action: str, timeout: float | None = None) -> None:
+        seconds = self._timeout if timeout is None else timeout
+        deadline = time.monotonic() + seconds
+        while not is_done():
+            if time.monotonic() > deadline:
+                raise InstrumentError(f"{self.name} did not {action} within {seconds:g} s")
+            time.sleep(0.005)
+
+    def _raise_on_underflow(self) -> None:
+        if self.underflow():
+            self.make_safe()
+            raise InstrumentError(
+                f"{self.name} ran out of data, so its timing was wrong. Use fewer short steps"
+            )
+
+    def _add_parameters(self) -> None:
+        client = self.client
+        self.clock: Parameter = self.add_parameter(
+            "clock",
+            label="Clock source",
+            get_cmd=lambda: client.getClock().value,
+            set_cmd=lambda code: client.selectClock(vendor().ClockSource(code)),
+            val_mapping=_CLOCKS,
+        )
+        self.trigger: Parameter = self.add_parameter(
+            "trigger", get_cmd=lambda: client.getTriggerStart().value, val_mapping=_TRIGGERS
+        )
+        self.has_sequence: Parameter = self.add_parameter(
+            "has_sequence", get_cmd=client.hasSequence
+        )
+        self.is_streaming: Parameter = self.add_parameter(
+            "is_streaming", get_cmd=client.isStreaming
+        )
+        self.has_finished: Parameter = self.add_parameter(
+            "has_finished", get_cmd=client.hasFinished
+        )
+        self.underflow: Parameter = self.add_parameter(
+            "underflow", get_cmd=client.getUnderflow, get_parser=bool
+        )
+        for port in _PORTS:
+            is_analog = port in ANALOG
+            self.add_parameter(
+                port,
+                label=f"Constant level of {port}",
+                unit="V" if is_analog else "",
+                vals=validators.Numbers(-PEAK, PEAK) if is_analog else validators.Enum(0, 1),
+                get_cmd=partial(self._get_level, port),
+                set_cmd=partial(self._set_level, port),
+                docstring="Setting it stops any sequence. It reads as last set, else None.",
+            )
+
+
+def _limits(init: Init) -> StreamerLimits:
+    return validate(StreamerLimits, init.get("limits") or {}, "init.limits")
+
+
+def _to_npy(steps: Steps) -> bytes:
+    file = io.BytesIO()
+    np.save(file, steps, allow_pickle=False)
+    return file.getvalue()
