@@ -115,7 +115,7 @@ def _on_threads(
         return
     abandoned = threading.Event()
     with _ONE_BLAS_THREAD, ThreadPoolExecutor(threads) as pool:
-        submit = partial(pool.submit, _run_task, abandoned, function)
+        submit = partial(pool.submit, partial(_run_task, abandoned, function))
         try:
             yield from _in_order(submit, chain(first, waiting), 4 * threads)
         finally:

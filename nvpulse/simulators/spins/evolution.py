@@ -93,11 +93,11 @@ def average(
 
 def _task_size(setup: Setup, job: Job, runs: int) -> int:
     """Draws in a task. The workers play no part, so the sums are the same on any machines."""
-    worth_a_task = max(0.01, 10 * job.seconds_per_task) / max(job.seconds_per_draw, 1e-6)
-    if worth_a_task * job.seconds_per_draw > 0.1:
-        worth_a_task = min(worth_a_task, setup.draws / 4)
-    wanted = max(worth_a_task, min(setup.draws / 256, 1 / max(job.seconds_per_draw, 1e-6)))
-    size = max(min(wanted, _TASK_BYTES / (job.bytes_per_draw + 16 * runs)), 1)
+    whole = setup.draws * job.seconds_per_draw
+    # Long enough to hide a task's overhead, yet short enough for the work to be shared out.
+    seconds = max(0.01, min(10 * job.seconds_per_task, whole / 4), min(whole / 256, 1))
+    fitting = _TASK_BYTES / (job.bytes_per_draw + 16 * runs)
+    size = max(min(seconds / job.seconds_per_draw, fitting), 1)
     return math.ceil(setup.draws / math.ceil(setup.draws / size))
 
 

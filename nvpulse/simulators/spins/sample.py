@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, BaseModel, Field, PlainValidator, model_validator
 
 from nvpulse.errors import quote, suggest
-from nvpulse.files import Schema, Time, locate, quantity, read_toml, validate
+from nvpulse.files import Schema, Time, fold_keys, locate, quantity, read_toml, validate
 from nvpulse.simulators.spins.draws import DIPOLAR_CONSTANT, SPINS_PER_PPM, Draws, draw
 from nvpulse.units import format_quantity
 
@@ -133,14 +133,16 @@ class Sample(Schema):
     @model_validator(mode="after")
     def _check_couplings(self) -> Self:
         seen = set()
-        for row, (i, j, _) in enumerate(self.couplings):
+        for row, (i, j, _) in enumerate(self.couplings, 1):
             if i == j or not (0 <= i < len(self.fields) and 0 <= j < len(self.fields)):
                 raise ValueError(
-                    f"couplings.{row} joins spins {i} and {j}. "
+                    f"couplings, item {row}, joins spins {i} and {j}. "
                     f"Name two different spins from 0 to {len(self.fields) - 1}."
                 )
             if frozenset((i, j)) in seen:
-                raise ValueError(f"couplings.{row} joins spins {i} and {j} again. Keep one row.")
+                raise ValueError(
+                    f"couplings, item {row}, joins spins {i} and {j} again. Keep one row."
+                )
             seen.add(frozenset((i, j)))
         return self
 
@@ -223,7 +225,7 @@ def load_sample(sample: SampleLike = "dense-nv") -> Sample:
     if isinstance(sample, Mapping):
         return validate(Sample, _plain(sample, Fraction), "sample")
     path = locate("sample", sample)
-    return validate(Sample, {"name": path.stem, **read_toml(path)}, path)
+    return validate(Sample, {"name": path.stem, **fold_keys(read_toml(path), ["name"])}, path)
 
 
 def _plain(value: Any, number: type) -> Any:

@@ -1,7 +1,7 @@
 """Spins under a sequence alone, ideally prepared and read."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +9,13 @@ import numpy as np
 
 from nvpulse.sequences import AXES, TimedSequence, cycle_counts
 from nvpulse.simulators.executor import Scheduler, open_executor
-from nvpulse.simulators.spins.cycle import axis_runs
+from nvpulse.simulators.spins.cycle import axis_runs, cycle_drive
 from nvpulse.simulators.spins.dynamics import T80_LEVEL, Dynamics, first_crossing
 from nvpulse.simulators.spins.engines.choice import configure
+from nvpulse.simulators.spins.engines.job import Setup
+from nvpulse.simulators.spins.engines.tree import MOST_SEGMENTS
 from nvpulse.simulators.spins.evolution import Progress, average
 from nvpulse.simulators.spins.sample import SampleLike, load_sample
-
-LONGEST_SEARCH = 2**30
-"""In periods."""
 
 
 @dataclass(frozen=True)
@@ -98,13 +97,14 @@ def t80(
     It is read after every period up to 16, then eight times an octave, and interpolated.
     """
     setup = configure(sample, engine, seed, spins, draws)
-    limits = (2**7, 2**14, LONGEST_SEARCH) if setup.takes_powers else (2**k for k in range(2, 13))
     periods, mean, error = [0], np.ones(1), np.zeros(1)
     with open_executor(scheduler) as executor:
-        for limit in limits:
+        for limit in _search_limits(timed, setup):
             known = len(periods)
             while periods[-1] < limit:
                 periods.append(periods[-1] + 2 ** max(periods[-1].bit_length() - 4, 0))
+            if len(periods) == known:
+                break
             runs = axis_runs(timed, [count * timed.period_cycles for count in periods[known:]])
             result = average(setup, runs, executor, progress, group=len(AXES))
             mean, error = np.append(mean, result.mean), np.append(error, result.error)
@@ -117,6 +117,15 @@ def t80(
     bounds = (first_crossing(time, mean + sign * error) for sign in (-1, 1))
     shifts = [abs(bound - crossing) for bound in bounds if bound is not None]
     return Coherence(crossing, float(np.mean(shifts or math.nan)), True, setup.engine)
+
+
+def _search_limits(timed: TimedSequence, setup: Setup) -> Iterator[int]:
+    """How many periods each round of the search reaches. Most sequences need only the first."""
+    if not setup.takes_powers:
+        yield from (2**k for k in range(2, 13))
+        return
+    yield from (2**7, 2**14)
+    yield min(2**30, MOST_SEGMENTS // (2 * timed.period_cycles * len(cycle_drive(timed))))
 
 
 def default_cycles(timed: TimedSequence, sample: SampleLike = "dense-nv") -> tuple[int, ...]:

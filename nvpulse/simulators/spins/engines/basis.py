@@ -28,7 +28,7 @@ def total_spin(spins: int, direction: Sequence[float]) -> Complexes:
     """The total spin along `direction`."""
     x, y, z = direction
     m = magnetisation(spins)
-    return total_sx(spins) * (x - 1j * y * (m[:, None] - m)) + z * np.diag(m)
+    return np.asarray(total_sx(spins) * (x - 1j * y * (m[:, None] - m)) + z * np.diag(m))
 
 
 def static_hamiltonians(draws: Draws, interaction: tuple[float, float, float]) -> Reals:

@@ -11,6 +11,7 @@ from nvpulse.simulators.executor import checkpoint, thread_count
 from nvpulse.simulators.spins.draws import Draws, Reals
 from nvpulse.simulators.spins.engines.basis import Complexes
 from nvpulse.simulators.spins.engines.hadamard import Series, run_passes
+from nvpulse.simulators.spins.engines.lanes import aligned
 
 TOLERANCE = 1e-12
 """The most that cutting the series short adds to the norm of a state's error, for each drive."""
@@ -30,8 +31,7 @@ class Propagator:
             energies = _add_spin(energies, _field_energies(couplings[:spin]))
         self._range = (energies.min(), energies.max())
         self._diagonals = (energies, _field_energies(self._fields) + interaction[2] * energies)
-        padded = np.empty(4 * len(energies) + 8)
-        self._work = padded[-padded.ctypes.data % 64 // 8 :][: 4 * len(energies)]
+        self._work = aligned(4 * len(energies))
 
     def series(self, duration: float, angle: float, phase: float, detuning: float) -> Series:
         time, angle, spins = math.tau * duration, angle * self._gain, len(self._fields)

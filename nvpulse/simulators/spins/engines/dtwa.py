@@ -41,10 +41,11 @@ class Stepper:
 
 def _steps(split: Pairs, block: Block) -> pair_kernel.Steps:
     sample, maps = split.setup.sample, []
+    interaction = np.array(sample.interaction, dtype=float)
     for duration, angle, phase in block.drives:
         turns = np.empty((len(split.fields), 3))
         turns[:, :2] = angle * split.gain * np.array([math.cos(phase), math.sin(phase)])
         turns[:, 2] = math.tau * duration * (split.fields + block.detuning)
-        maps.append(split.maps(duration, turns, sample.interaction))
+        maps.append(split.maps(duration, turns, interaction))
     kicks = noise.kick_table(sample, block.pieces)
-    return np.array(maps), block.drive_of_piece, kicks, np.array(sample.interaction, dtype=float)
+    return np.array(maps), block.drive_of_piece, kicks, interaction

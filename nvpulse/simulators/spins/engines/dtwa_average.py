@@ -80,7 +80,7 @@ def _steps(split: Pairs, block: Block) -> tuple[pair_kernel.Steps, int]:
 def _on_both(rotation: Reals) -> Reals:
     one = np.eye(4)
     one[1:, 1:] = rotation
-    return np.kron(one, one)
+    return np.kron(one, one).astype(float)
 
 
 def _average(

@@ -90,11 +90,10 @@ def _times(real: float, number: complex) -> complex:
 
 @inner
 def _copy_in(work: Reals, vector: Complexes, first: int, last: int) -> None:
-    parts = vector.view(np.float64)
     for index in range(first, last):
         at = 4 * (count_bits(index) & 3)
-        real = spread(parts, 2 * index) * load(_FROM_REAL, at)
-        store(work, 4 * index, real + spread(parts, 2 * index + 1) * load(_FROM_IMAGINARY, at))
+        real = spread(vector, 2 * index) * load(_FROM_REAL, at)
+        store(work, 4 * index, real + spread(vector, 2 * index + 1) * load(_FROM_IMAGINARY, at))
 
 
 @inner

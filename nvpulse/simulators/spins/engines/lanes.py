@@ -2,7 +2,8 @@
 
 Numba does not keep a block of accumulators in vector registers by itself. With these, a kernel
 says so: `load`, `spread`, `zeros`, `store` and + − × work on four doubles or eight floats, and
-LLVM lowers them to whatever the processor has. Indices count elements of a contiguous array.
+LLVM lowers them to whatever the processor has. Indices count the real numbers of a contiguous
+array, whatever its shape, so a complex number counts twice.
 """
 
 import operator
@@ -10,9 +11,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
@@ -26,15 +29,27 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """A function that only kernels call. It needs no wrapper, and is cached as part of them."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    """A function that only kernels call. It needs no wrapper, and is cached as part of them.
+
+    It cannot allocate, and so is spared the reference counting of its arrays.
+    """
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(
+        function
+    )
+
+
+def aligned(size: int) -> NDArray[np.float64]:
+    """Uninitialised doubles that begin on a cache line, so that no vector straddles two."""
+    padded = np.empty(size + 8)
+    return padded[-padded.ctypes.data % 64 // 8 :][:size]
 
 
 class Lanes(types.Type):
     def __init__(self, dtype: Any) -> None:
-        element = ir.DoubleType() if dtype.bitwidth == 64 else ir.FloatType()
-        self.vector = ir.VectorType(element, 256 // dtype.bitwidth)
-        super().__init__(name=f"Lanes({dtype})")
+        is_single = dtype == types.float32
+        element, count = (ir.FloatType(), 8) if is_single else (ir.DoubleType(), 4)
+        self.vector = ir.VectorType(element, count)
+        super().__init__(name=f"Lanes({count})")
 
 
 @register_model(Lanes)
@@ -45,7 +60,8 @@ class _LanesModel(models.PrimitiveModel):
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.gep(array.data, [arguments[1]])
+    element = Lanes(signature.args[0].dtype).vector.element
+    return builder.gep(builder.bitcast(array.data, element.as_pointer()), [arguments[1]])
 
 
 @intrinsic

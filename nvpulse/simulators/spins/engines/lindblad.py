@@ -20,6 +20,8 @@ from nvpulse.simulators.spins.engines.job import Job, Setup
 from nvpulse.simulators.spins.engines.plan import APPLY, LEAF, PRODUCT, make_plan
 from nvpulse.simulators.spins.engines.tree import Tree
 
+_AXES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+
 
 def prepare(setup: Setup, runs: Sequence[Run]) -> Job:
     size = 4**setup.spins
@@ -27,7 +29,9 @@ def prepare(setup: Setup, runs: Sequence[Run]) -> Job:
     products = 10 * plan.count(LEAF) + plan.count(PRODUCT)
     return Job(
         partial(matrices.run_plan, Superoperators, setup, plan),
-        seconds_per_draw=products * (1e-6 + 5e-11 * size**3) + plan.count(APPLY) * 2e-10 * size**2,
+        seconds_per_draw=2e-4
+        + products * (1e-6 + 5e-11 * size**3)
+        + plan.count(APPLY) * 2e-10 * size**2,
         bytes_per_draw=8 * size * (size * (plan.matrix_slots + 4) + plan.state_slots),
         seconds_per_task=3e-3 + 1e-5 * len(plan.operations),
         bytes_per_task=100 * size**2,
@@ -41,7 +45,7 @@ class Superoperators:
         sz = basis.magnetisation(setup.spins)
         self._orders = (sz[:, None] - sz).ravel(order="F")[:, None]
         self._gains = 1 + draws.rotation_errors[:, None, None]
-        self._spin = [self._generator(basis.total_spin(setup.spins, axis)) for axis in np.eye(3)]
+        self._spin = [self._generator(basis.total_spin(setup.spins, axis)) for axis in _AXES]
         static = basis.static_hamiltonians(draws, setup.sample.interaction)
         self._static = np.array([self._generator(math.tau * one) for one in static])
         for jump in _jump_operators(setup):

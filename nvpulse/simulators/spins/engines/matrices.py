@@ -35,16 +35,20 @@ def run_plan(
     states: list[Any] = [None] * plan.state_slots
     values = np.empty((len(indices), len(plan.reads)))
     share = len(indices) / max(plan.count(LEAF) + plan.count(PRODUCT), 1)
+
+    def turned(columns: NDArray, phase: float) -> NDArray:
+        return algebra.turn(columns, phase) if phase else columns
+
     for kind, target, source, matrix, phase, entry in plan.operations.tolist():
         if kind == LEAF:
             matrices[target] = algebra.leaf(*plan.leaves[entry])
         elif kind == START:
             states[target] = algebra.start(plan.starts[entry])
-        elif kind in (PRODUCT, APPLY):
-            slots, turn = matrices if kind == PRODUCT else states, plan.phases[phase]
-            columns = algebra.turn(slots[source], -turn) if phase else slots[source]
-            columns = matrices[matrix] @ columns
-            slots[target] = algebra.turn(columns, turn) if phase else columns
+        elif kind == PRODUCT:
+            product = matrices[matrix] @ turned(matrices[source], -plan.phases[phase])
+            matrices[target] = turned(product, plan.phases[phase])
+        elif kind == APPLY:
+            states[target] = matrices[matrix] @ turned(states[source], plan.phases[phase])
         else:
             values[:, target] = algebra.read(states[source], plan.reads[entry])
         if kind in (LEAF, PRODUCT):

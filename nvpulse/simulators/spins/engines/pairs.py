@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from nvpulse.simulators.spins.draws import Reals, Stream
 from nvpulse.simulators.spins.drive import Vector
@@ -16,7 +16,7 @@ State = tuple[Reals, Reals]
 """The trajectories and the clock."""
 
 _PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-_PAIR_PAULI = np.array([np.kron(first, second) for first in _PAULI for second in _PAULI])
+_PAIR_PAULI: Complexes = np.array([np.kron(first, second) for first in _PAULI for second in _PAULI])
 _PHASE_POINTS = np.array([[1, x, y, 1] for x in (1, -1) for y in (1, -1)], dtype=float)
 
 
@@ -57,7 +57,7 @@ class Pairs:
         spins = np.stack([means[:, 4::4], means[:, 1:4]], axis=1).reshape(-1, 3)
         return float(spins[: self.setup.spins].mean(axis=0) @ direction)
 
-    def maps(self, duration: float, turns: Reals, interaction: ArrayLike) -> Reals:
+    def maps(self, duration: float, turns: Reals, interaction: Reals) -> Reals:
         """What each pair does alone in `duration`, if its spins turn by the vectors `turns`."""
         terms = np.zeros((len(self.within), 16))
         terms[:, 4::4], terms[:, 1:4] = turns[::2] / 2, turns[1::2] / 2

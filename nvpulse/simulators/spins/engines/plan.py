@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nvpulse.simulators.spins.draws import Reals
-from nvpulse.simulators.spins.drive import Vector
 from nvpulse.simulators.spins.engines.grammar import FULL_TURN, Grammar, Leaf, Token
 from nvpulse.simulators.spins.engines.tree import Node, Repeat, Stretch, Tree
 
 LEAF, PRODUCT, START, APPLY, READ = range(5)
+
+_State = tuple[int, int]
+"""The row that makes a state, and the turn about z that it is still owed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +24,10 @@ class Plan:
     LEAF      matrix `target` is the propagator of `leaves[entry]`
     PRODUCT   matrix `target` is `matrix`, turned about z by `phases[phase]`, times matrix `source`
     START     state `target` points along `starts[entry]`
-    APPLY     as PRODUCT, for the states `target` and `source`
+    APPLY     state `target` is `matrix` times state `source` turned by `phases[phase]`
     READ      the value of run `target` is state `source` along `reads[entry]`
 
+    A state is not turned back after APPLY: the next turn, or the reading, makes up for that.
     A row of `leaves` is duration, angle, phase and detuning. Matrices and states are numbered by
     slot, and a slot is used again once its value is no longer needed.
     """
@@ -45,7 +48,7 @@ def make_plan(tree: Tree, dimension: int, *, axial: bool) -> Plan:
     """`dimension` sets how many matrix-vector products one matrix product is worth."""
     writer = _Writer(_Strings(tree, min(2 / dimension, 0.5), axial))
     for entry, ((_, detuning), root) in enumerate(tree.roots.items()):
-        writer.visit(root, writer.emit(START, entry=entry), detuning)
+        writer.visit(root, (writer.emit(START, entry=entry), 0), detuning)
     writer.finish_loops()
     operations, matrix_slots, state_slots = _assign_slots(writer.rows)
     return Plan(
@@ -53,10 +56,17 @@ def make_plan(tree: Tree, dimension: int, *, axial: bool) -> Plan:
         np.array(writer.leaves, dtype=float).reshape(-1, 4),
         np.array(list(writer.phases)) * (math.tau / FULL_TURN),
         np.array([start for start, _ in tree.roots], dtype=float),
-        np.array(writer.reads, dtype=float),
+        _turned_back(np.array(writer.reads, dtype=float)),
         matrix_slots,
         state_slots,
     )
+
+
+def _turned_back(reads: Reals) -> Reals:
+    """Rows of x, y, z and a phase, as directions turned about z by minus that phase."""
+    x, y, z, phase = reads.T
+    across = (x + 1j * y) * np.exp(phase * (-1j * math.tau / FULL_TURN))
+    return np.column_stack([across.real, across.imag, z])
 
 
 class _Strings:
@@ -131,29 +141,29 @@ class _Writer:
     def __init__(self, strings: _Strings) -> None:
         self.rows: list[list[int]] = []
         self.leaves: list[tuple[float, ...]] = []
-        self.reads: list[Vector] = []
+        self.reads: list[tuple[float, ...]] = []
         self.phases = {0: 0}
         self._strings = strings
         self._matrices: dict[tuple[int, float], int] = {}
-        self._loops: dict[tuple[int, float], list[tuple[Node, int]]] = defaultdict(list)
+        self._loops: dict[tuple[int, float], list[tuple[Node, _State]]] = defaultdict(list)
 
     def emit(
-        self, kind: int, source: int = -1, matrix: int = -1, phase: int | None = 0, entry: int = 0
+        self, kind: int, source: int = -1, matrix: int = -1, phase: int = 0, entry: int = 0
     ) -> int:
         turn = self.phases.setdefault(phase, len(self.phases)) if phase else 0
         self.rows.append([kind, len(self.rows), source, matrix, turn, entry])
         return len(self.rows) - 1
 
-    def visit(self, top: Node, top_state: int, detuning: float) -> None:
+    def visit(self, top: Node, top_state: _State, detuning: float) -> None:
         """Everything below `top` but its loops, which wait to be done body by body."""
-        waiting: list[tuple[Stretch, Node, int]] = [((), top, top_state)]
+        waiting: list[tuple[Stretch, Node, _State]] = [((), top, top_state)]
         while waiting:
             stretch, node, state = waiting.pop()
             if stretch:
                 state = self._apply(self._strings.stretches[stretch], state, detuning)
             for run, direction in node.reads:
-                self.rows.append([READ, run, state, -1, 0, len(self.reads)])
-                self.reads.append(direction)
+                self.rows.append([READ, run, state[0], -1, 0, len(self.reads)])
+                self.reads.append((*direction, state[1]))
             for body in node.loops:
                 self._loops[body, detuning].append((node, state))
             waiting += [(*edge, state) for edge in node.stretches.values()]
@@ -168,9 +178,12 @@ class _Writer:
                     state = self._apply(strings[count], state, detuning)
                     self.visit(child, state, detuning)
 
-    def _apply(self, string: list[Token], state: int, detuning: float) -> int:
+    def _apply(self, string: list[Token], state: _State, detuning: float) -> _State:
         for symbol, phase in string:
-            state = self.emit(APPLY, state, self._matrix(symbol, detuning), phase)
+            row, owed = state
+            turn = 0 if phase is None else (owed - phase) % FULL_TURN
+            row = self.emit(APPLY, row, self._matrix(symbol, detuning), turn)
+            state = (row, owed if phase is None else phase)
         return state
 
     def _matrix(self, symbol: int, detuning: float) -> int:

@@ -5,6 +5,7 @@ d real parts, then d imaginary parts. d is a multiple of four.
 """
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,15 @@ from nvpulse.simulators.spins.draws import Draws, Reals
 from nvpulse.simulators.spins.engines import basis
 from nvpulse.simulators.spins.engines.basis import Complexes
 from nvpulse.simulators.spins.engines.job import Setup, Tick
-from nvpulse.simulators.spins.engines.lanes import inner, kernel, load, spread, store, zeros
+from nvpulse.simulators.spins.engines.lanes import (
+    aligned,
+    inner,
+    kernel,
+    load,
+    spread,
+    store,
+    zeros,
+)
 from nvpulse.simulators.spins.engines.plan import APPLY, LEAF, PRODUCT, START, Plan
 from nvpulse.simulators.spins.engines.states import pauli_sum
 
@@ -32,16 +41,17 @@ def run_plan(setup: Setup, plan: Plan, indices: range, tick: Tick) -> Reals:
         fields = np.pad(draws.fields, ((0, 0), (0, 1)))
         draws = Draws(fields, np.zeros((len(draws), 2, 2)), draws.rotation_errors)
     d, sz = 2**spins, basis.magnetisation(spins)
-    static = basis.static_hamiltonians(draws, setup.sample.interaction)
+    terms, norms = _terms(spins, setup.sample.interaction)
+    factors = np.hstack([draws.fields, draws.couplings[:, np.tri(spins, k=-1, dtype=bool)]])
     turns = plan.phases[:, None] * sz
     values = np.empty((len(draws), len(plan.reads)))
     _run(
         (plan.operations, plan.leaves, plan.reads),
         np.array([basis.polarized(spins, start) for start in plan.starts]),
         np.stack([np.cos(turns), -np.sin(turns)], axis=1),
-        (static, np.abs(static).sum(axis=2).max(axis=1), 1 + draws.rotation_errors),
+        ((factors @ terms).reshape(-1, d, d), np.abs(factors) @ norms, 1 + draws.rotation_errors),
         (basis.total_sx(spins), sz, setup.spins),
-        _aligned((_SCRATCH + plan.matrix_slots) * 2 * d * d),
+        aligned((_SCRATCH + plan.matrix_slots) * 2 * d * d),
         np.empty((plan.state_slots, d), dtype=complex),
         values,
     )
@@ -49,9 +59,14 @@ def run_plan(setup: Setup, plan: Plan, indices: range, tick: Tick) -> Reals:
     return values
 
 
-def _aligned(size: int) -> Reals:
-    padded = np.empty(size + 8)
-    return padded[-padded.ctypes.data % 64 // 8 :][:size]
+@lru_cache(maxsize=8)
+def _terms(spins: int, interaction: tuple[float, float, float]) -> tuple[Reals, Reals]:
+    """What each field and each coupling multiplies in the Hamiltonian, and the norm of that."""
+    ones = np.eye(spins * (spins + 1) // 2)
+    couplings = np.zeros((len(ones), spins, spins))
+    couplings[:, np.tri(spins, k=-1, dtype=bool)] = ones[:, spins:]
+    terms = basis.static_hamiltonians(Draws(ones[:, :spins], couplings, ones[0]), interaction)
+    return terms.reshape(len(ones), -1), np.abs(terms).sum(axis=2).max(axis=1)
 
 
 @kernel
@@ -206,21 +221,23 @@ def _turn(m: Reals, a: int, turns: Reals, phase: int, d: int) -> int:
 def _apply(
     m: Reals, a: int, turns: Reals, phase: int, states: Complexes, target: int, source: int
 ) -> None:
-    """states[target] = Rz·a·Rz†·states[source]."""
+    """states[target] = a·Rz·states[source]."""
     d = states.shape[1]
-    for k in range(d):
-        amplitude = states[source, k] * complex(turns[phase, 0, k], -turns[phase, 1, k])
-        m[k], m[d + k] = amplitude.real, amplitude.imag
+    if phase:
+        for k in range(d):
+            states[target, k] = states[source, k] * complex(turns[phase, 0, k], turns[phase, 1, k])
+        source = target
+    vector = 2 * d * source
     for row in range(0, d, 4):
-        r0 = i0 = r1 = i1 = zeros(m)
+        r0 = i0 = r1 = i1 = r2 = i2 = r3 = i3 = zeros(m)
         for k in range(0, d, 2):
-            at = a + 2 * d * k + row
-            re, im = load(m, at), load(m, at + d)
-            r0, i0 = _add_product(r0, i0, re, im, spread(m, k), spread(m, d + k))
-            re, im = load(m, at + 2 * d), load(m, at + 3 * d)
-            r1, i1 = _add_product(r1, i1, re, im, spread(m, k + 1), spread(m, d + k + 1))
-        store(m, 2 * d + row, r0 + r1)
-        store(m, 3 * d + row, i0 + i1)
+            at, v = a + 2 * d * k + row, vector + 2 * k
+            re, im, x, y = load(m, at), load(m, at + d), spread(states, v), spread(states, v + 1)
+            r0, i0, r1, i1 = r0 + re * x, i0 + re * y, r1 - im * y, i1 + im * x
+            at, v = at + 2 * d, v + 2
+            re, im, x, y = load(m, at), load(m, at + d), spread(states, v), spread(states, v + 1)
+            r2, i2, r3, i3 = r2 + re * x, i2 + re * y, r3 - im * y, i3 + im * x
+        store(m, row, (r0 + r1) + (r2 + r3))
+        store(m, d + row, (i0 + i1) + (i2 + i3))
     for k in range(d):
-        turn = complex(turns[phase, 0, k], turns[phase, 1, k])
-        states[target, k] = complex(m[2 * d + k], m[3 * d + k]) * turn
+        states[target, k] = complex(m[k], m[d + k])

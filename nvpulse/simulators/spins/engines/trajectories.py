@@ -29,7 +29,7 @@ def prepare(setup: Setup, runs: Sequence[Run]) -> Job:
     drives = sum(len(block.drives) for block in walk.blocks)
     return Job(
         partial(_values, setup, walk),
-        seconds_per_draw=walk.seconds + drives * (1e-6 + 1e-9 * d**3),
+        seconds_per_draw=1e-7 + walk.seconds + drives * (1e-6 + 1e-9 * d**3),
         bytes_per_draw=16 * d * (d * (2 * walk.cached_drives() + 6) + walk.states),
         seconds_per_task=2e-5 * len(walk.legs) + 1e-4 * drives,
     )

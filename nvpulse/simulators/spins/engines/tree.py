@@ -73,7 +73,7 @@ class Tree:
     def __init__(self, setup: Setup, runs: Sequence[Run]) -> None:
         self.segments: list[Segment] = []
         self.bodies: list[Parts] = []
-        self.roots: dict[tuple[Vector, float], Node] = {}
+        self.roots: dict[tuple[tuple[Any, ...], float], Node] = {}
         self.runs = len(runs)
         self.longest = 0
         self._sizes: list[int] = []
@@ -100,7 +100,7 @@ class Tree:
                 waiting += [(child, detuning) for child in counts.values()]
 
     def _add(self, index: int, run: Run, drive: Drive) -> None:
-        root = (run.start, run.detuning)
+        root = (tuple(run.start), run.detuning)
         if root not in self.roots:
             _check_start(run)
             self.roots[root] = Node()
