@@ -19,6 +19,7 @@ from nvpulse.files.limits import (
     MOST_CELLS,
     MOST_PARTS,
     MOST_ROWS,
+    MOST_SHEETS,
     refuse_large,
     refuse_many,
 )
@@ -49,9 +50,7 @@ def open_archive(data: bytes) -> zipfile.ZipFile:
 def read_workbook(data: bytes) -> dict[str, Table]:
     """Every worksheet, with formulas as the results that were saved with them."""
     with open_archive(data) as archive, _damage("xlsx workbook"):
-        parts = [_member(archive, member) for member in archive.infolist()]
-        if any(b"<!ENTITY" in part.replace(b"\0", b"") for part in parts):
-            raise InputError("it declares XML entities, which no spreadsheet does. Save it again.")
+        _refuse_xml_bombs([_member(archive, member) for member in archive.infolist()])
         tables = {}
         for (name, results), (_, formulas) in zip(
             _sheets(data, results=True), _sheets(data, results=False), strict=True
@@ -129,6 +128,15 @@ def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
     # Asking for a size keeps a member that lies about its own from being inflated in one go.
     with archive.open(member) as stream:
         return stream.read(member.file_size + 1)
+
+
+def _refuse_xml_bombs(parts: list[bytes]) -> None:
+    # Without its NULs, UTF-16 can be searched like UTF-8.
+    xml = b"".join(parts).replace(b"\0", b"")
+    if b"<!ENTITY" in xml:
+        raise InputError("it declares XML entities, which no spreadsheet does. Save it again.")
+    refuse_many(xml.count(b"<c ") + xml.count(b"<c/"), MOST_CELLS, "cells")
+    refuse_many(xml.count(b"<sheet "), min(len(parts), MOST_SHEETS), "worksheets")
 
 
 def _sheets(data: bytes, *, results: bool) -> Iterator[tuple[str, list[tuple[Any, ...]]]]:

@@ -12,6 +12,7 @@ MOST_YAML_VALUES = 100_000
 """Counted with every alias written out."""
 MOST_CELLS = 8_000_000
 MOST_ROWS = 2**20
+MOST_SHEETS = 200
 MOST_PARTS = 1000
 """Members of an archive, or variables of a MATLAB file."""
 

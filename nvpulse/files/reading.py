@@ -113,6 +113,7 @@ def parse_yaml(text: str, place: object) -> Any:
         raise InputError(f"{place} is not valid YAML: {quote(error)}.") from error
     if value is None:
         raise InputError(f"{place} is empty. `nvpulse init DIR` writes files to start from.")
+    refuse_deep(value, place)
     return value
 
 

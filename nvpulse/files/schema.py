@@ -62,6 +62,8 @@ def quantity(unit: str) -> PlainValidator:
     """Annotates a `Fraction` field that a file gives as text with a unit."""
 
     def parse(value: Any) -> Fraction:
+        if value is None:
+            raise ValueError("this is empty. Give a number with its unit, or remove the key.")
         # In a file a bare number has lost its unit, so it goes through as text and is refused.
         given = value if isinstance(value, Fraction) else plain_number(str(value), _UNPLACED)
         if unit == "s":

@@ -23,10 +23,11 @@ from nvpulse.sequences.formats.labels import (
     read_settings,
     seconds_in,
 )
-from nvpulse.sequences.formats.layout import HOW_TO_LABEL, Reading, readings
+from nvpulse.sequences.formats.layout import readings
+from nvpulse.sequences.formats.reading import HOW_TO_LABEL, Reading
 from nvpulse.sequences.notation import refuse_too_fine
 from nvpulse.sequences.steps import LONGEST_GAP, Frame
-from nvpulse.units import format_exact, parse_time
+from nvpulse.units import format_exact, format_time, parse_time
 
 FramesIn = Literal["columns", "rows"]
 _Entry = tuple[int, int, Fraction, str | None]
@@ -54,7 +55,14 @@ def as_table(matrix: ArrayLike) -> Table:
             "A frame matrix has four equally long rows (x, y, z, duration), not the shape "
             f"{cells.shape}."
         )
-    return Table(array_rows(cells))
+    rows = array_rows(cells)
+    # A data frame's labels give the order and the unit, and NumPy has just dropped them.
+    names, header = getattr(matrix, "axes", ((), ()))
+    if any(isinstance(label, str) for label in header):
+        return Table([list(map(str, header)), *rows], margin=(1, 0))
+    if any(isinstance(label, str) for label in names):
+        return Table([[str(n), *row] for n, row in zip(names, rows, strict=True)], margin=(0, 1))
+    return Table(rows)
 
 
 def read_matrix(
@@ -80,7 +88,7 @@ def read_matrix(
         raise InputError("tau is zero, which leaves no gaps. Give it a length, like 25 ns.")
     stated = one_unit(
         (reading.duration_label.unit, "the label of the durations"),
-        (settings.unit, "the text above them"),
+        (settings.unit, "the text beside them"),
         (unit, "--unit"),
     )
     notes = [*reading.notes, *_duration_notes(table, reading, settings, stated)]
@@ -168,8 +176,10 @@ def _describe(reading: Reading, entries: list[_Entry]) -> str:
 def _duration_notes(
     table: Table, reading: Reading, settings: Settings, unit: str | None
 ) -> Iterator[str]:
-    if settings.tau is not None or settings.t90 is not None:
-        given = [key for key in (TAU, "t90") if getattr(settings, key) is not None]
+    times = {"τ": settings.tau, "t90": settings.t90}
+    given = [f"{key} = {format_time(time)}" for key, time in times.items() if time is not None]
+    given += [f"the unit {settings.unit}"] if settings.unit else []
+    if given:
         yield f"Took {' and '.join(given)} from the text beside the matrix."
     if DURATION not in reading.lines:
         unused = f", and the unit {unit} is not used" if unit else ""

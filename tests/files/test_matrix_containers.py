@@ -6,6 +6,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.io import savemat
 
@@ -46,6 +47,12 @@ FILES = {
 @pytest.mark.parametrize("name", FILES)
 def test_every_container_gives_the_same_sequence(name, saved):
     assert load(saved(FILES[name], name)) == EXPECTED
+
+
+def test_a_data_frames_labels_count():
+    frame = pd.DataFrame(NAMED)[["z", "duration", "x", "y"]]
+    assert Sequence.from_matrix(frame) == Sequence.from_matrix(frame.T) == EXPECTED
+    assert Sequence.from_matrix(pd.DataFrame(MATRIX)) == EXPECTED
 
 
 def test_a_workbook_with_title_margin_and_blanks(saved, workbook):

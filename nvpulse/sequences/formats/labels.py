@@ -23,7 +23,9 @@ _DURATION = re.compile(
 _INDEX = re.compile(r"#|k|i|n|no\.?|nr\.?|index|number|frame|step")
 _UNIT = r"(?:[pnum]?s|[pnum]?sec|(?:pico|nano|micro|milli)?seconds?|tau|τ)"
 _STATED_UNIT = re.compile(
-    rf"(?:\bin(?: units of)? |\bunits? ?[:= ] ?|[(\[])({_UNIT})(?:[)\].,;]|$| (?!=))", re.IGNORECASE
+    rf"(?:\bin(?: units of)? |\bunits? ?[:= ] ?|(?:[:/] ?|^)(?=[pnum]s$)|[(\[](?!s\))|(?<!\w)\()"
+    rf"({_UNIT})(?:[)\].,;]|$| (?![=\d]))",
+    re.IGNORECASE,
 )
 _SETTING = re.compile(
     r"(?<![\w/])(tau|τ|t90) ?[:= ] ?(\d[\d.,/]*(?:e[+-]?\d+)? ?[pnum]?s)\b", re.IGNORECASE

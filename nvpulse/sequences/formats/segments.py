@@ -111,4 +111,4 @@ def _one_t90(segments: list[Segment]) -> Fraction | None:
                 f"{rates[0][0]} in {format_time(rates[0][1], 12)}. A sequence has square pulses "
                 "of one Rabi rate: give every pulse the same."
             )
-    return rates[0][1] if rates else None
+    return parse_time(rates[0][1], f"{rates[0][0]}, time for 90°") if rates else None
