@@ -158,6 +158,6 @@ def load_bench(bench: "str | Path | Bench" = "awg70002a") -> Bench:
 def references(settings: Settings) -> dict[str, str]:
     """Every port and parameter that the settings name, by key."""
     named = {f"wiring.{role}": wire.port for role, wire in settings.wiring.wires.items()}
-    if settings.source:
-        named |= {f"source.{key}": path for key, path in settings.source if path}
+    for table in ("source", "test_field"):
+        named |= {f"{table}.{key}": path for key, path in getattr(settings, table) or () if path}
     return named | ({"detector": settings.detector} if settings.detector else {})

@@ -15,7 +15,14 @@ from nvpulse.experiments.emulation import EmulatedRig
 from nvpulse.experiments.playback import LineEffect, Mismatch, find_mismatches, line_effect
 from nvpulse.sequences import AXES, Sequence, TimedSequence, cycle_counts
 from nvpulse.simulators.line import Arrival
-from nvpulse.simulators.spins import Dynamics, SampleLike, default_cycles, evolve, load_sample
+from nvpulse.simulators.spins import (
+    Dynamics,
+    Sample,
+    SampleLike,
+    default_cycles,
+    evolve,
+    load_sample,
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,8 @@ class DryRun(Plottable):
     compiled: Compiled
     rehearsals: tuple[Rehearsal, ...]
     dynamics: Dynamics | None
+    sample: Sample
+    seed: int
 
     @property
     def mismatches(self) -> tuple[Mismatch, ...]:
@@ -105,7 +114,7 @@ def dry_run(
             runs += [reading.run for reading in rig.readings(rehearsals[-1].arrival)]
         rig.stop()
     if len(runs) != len(counts) * len(AXES) * 2:
-        return DryRun(compiled, tuple(rehearsals), None)
+        return DryRun(compiled, tuple(rehearsals), None, sample, seed)
     evolution = evolve(
         sample,
         runs,
@@ -131,4 +140,4 @@ def dry_run(
         draws=evolution.draws,
         seed=seed,
     )
-    return DryRun(compiled, tuple(rehearsals), dynamics)
+    return DryRun(compiled, tuple(rehearsals), dynamics, sample, seed)
