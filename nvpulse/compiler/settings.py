@@ -199,6 +199,17 @@ class Source(Schema):
     output: ParameterPath | None = None
 
 
+class AcField(Schema):
+    """Parameters that set a field along the NV axis, in Hz, tesla and degrees.
+
+    The field is amplitude·cos(2π·frequency·t + phase), with t = 0 when the polarising light ends.
+    """
+
+    frequency: ParameterPath
+    amplitude: ParameterPath
+    phase: ParameterPath
+
+
 class Line(Schema):
     """The simulated path to the diamond. What is left out is ideal, or as calibrated."""
 
@@ -229,6 +240,8 @@ class Settings(Schema):
     limits: Limits = Limits()
     source: Source | None = None
     detector: ParameterPath | None = None
+    repetitions: Annotated[int, Field(ge=1, le=10**12)] = 2_000_000
+    test_field: AcField | None = None
     line: Line = Line()
 
     @property

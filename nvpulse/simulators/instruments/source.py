@@ -21,3 +21,22 @@ class SimulatedSource(Instrument):
 
     def get_idn(self) -> dict[str, str | None]:
         return {"vendor": "nvpulse", "model": "SimulatedSource", "serial": None, "firmware": None}
+
+
+class SimulatedCoil(Instrument):
+    """A field along the NV axis, whose `phase` counts from the end of the polarising light."""
+
+    def __init__(self, name: str, **kwargs: Any) -> None:
+        super().__init__(name, **kwargs)
+        self.frequency = self.add_parameter(
+            "frequency", unit="Hz", set_cmd=None, initial_value=1e6, vals=Numbers(0, 1e11)
+        )
+        self.amplitude = self.add_parameter(
+            "amplitude", unit="T", set_cmd=None, initial_value=0.0, vals=Numbers(0, 0.1)
+        )
+        self.phase = self.add_parameter(
+            "phase", unit="deg", set_cmd=None, initial_value=0.0, vals=Numbers(0, 360)
+        )
+
+    def get_idn(self) -> dict[str, str | None]:
+        return {"vendor": "nvpulse", "model": "SimulatedCoil", "serial": None, "firmware": None}

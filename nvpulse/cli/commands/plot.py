@@ -1,0 +1,47 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nvpulse.cli import options
+from nvpulse.cli.measuring import DEFAULT_DATABASE, Database, check_output, write_output
+from nvpulse.cli.output import emit, progress_bar
+
+
+def command(
+    run: Annotated[
+        int | None, typer.Argument(metavar="[RUN]", help="A run's id. [default: the newest]")
+    ] = None,
+    db: Database = DEFAULT_DATABASE,
+    predict: Annotated[
+        bool, typer.Option("--predict", help="Draw the simulation's prediction over the run.")
+    ] = False,
+    sample: options.OptionalSample = None,
+    spins: options.Spins = None,
+    draws: options.Draws = None,
+    output: options.Output = None,
+    as_json: options.Json = False,
+) -> None:
+    """Redraw or export a stored run, finished or not.
+
+    -o takes a picture, a page (.html), netCDF (.nc) or .csv; without it, run-RUN.png is drawn.
+    --sample, --spins and --draws imply --predict, and default to those of an emulated run.
+
+    \b
+    Examples:
+      nvpulse plot 3 --predict -o run-3.png
+      nvpulse plot 3 --db today.db -o run-3.csv
+    """
+    if output:
+        check_output(output)
+    from nvpulse.experiments.data.result import load_run
+
+    result = load_run(run, db)
+    if predict or (sample, spins, draws) != (None, None, None):
+        from nvpulse.experiments.prediction import predict as with_prediction
+
+        with progress_bar("Simulating") as progress:
+            result = with_prediction(result, sample, spins=spins, draws=draws, progress=progress)
+    if output or not as_json:
+        write_output(result, output or Path(f"run-{result.run_id}.png"))
+    emit(result, as_json)

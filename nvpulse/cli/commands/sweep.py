@@ -1,0 +1,69 @@
+from fractions import Fraction
+from typing import Annotated
+
+import typer
+
+from nvpulse.cli import options
+from nvpulse.cli.measuring import Flags, with_flags
+from nvpulse.errors import InputError, quote
+from nvpulse.theory.interactions import three_numbers
+from nvpulse.units import parse_time
+
+
+@with_flags
+def command(
+    flags: Flags,
+    sequence: options.SequenceArgument,
+    lambdas: Annotated[
+        str | None,
+        typer.Option("--lambda", metavar="LIST", help="XXZ anisotropies: 0,0.5 or -0.5:1:16."),
+    ] = None,
+    couplings: Annotated[
+        list[str] | None,
+        typer.Option("--xyz", metavar="GX,GY,GZ", help="Give it again, or as FROM:TO:POINTS."),
+    ] = None,
+    taus: Annotated[
+        str | None,
+        typer.Option("--tau", metavar="LIST", help="Gaps: 25ns or 20ns:60ns:5. [default: 25ns]"),
+    ] = None,
+    cycles: options.Cycles = None,
+    snap: Annotated[
+        bool, typer.Option("--snap", help="Move each λ to one that the clock reaches exactly.")
+    ] = False,
+    t90: options.T90 = None,
+    unit: options.Unit = None,
+) -> None:
+    """Measure x, y and z polarization against one or two of λ, couplings, τ and cycles.
+
+    The run goes into a QCoDeS database. It is emulated unless --hardware is given. -o writes a
+    picture, a page (.html) or the values (.nc, .csv).
+
+    \b
+    Examples:
+      nvpulse sweep droid-r2d2 --lambda=-0.5:1:16 -o sweep.png
+      nvpulse sweep droid-r2d2 --lambda=-0.5:1:7 --tau 25ns:45ns:3 --cycles 8
+      nvpulse sweep droid-r2d2 --lambda=0,0.5 --bench my-bench.yaml --hardware --resume
+    """
+    is_scan = taus is not None and any(sign in taus for sign in ",:")
+    shape = flags.loaded_bench.shape
+    result = flags.measure(
+        "sweep",
+        options.timed_sequence(sequence, None if is_scan else taus, t90, None, unit, shape),
+        lambdas=None if lambdas is None else options.parse_values(lambdas, "--lambda"),
+        couplings=[triple for text in couplings for triple in _line(text)] if couplings else None,
+        taus=options.parse_values(taus, "--tau", parse_time) if taus and is_scan else None,
+        cycles=None if cycles is None else options.parse_cycles(cycles),
+        snap=snap,
+    )
+    flags.show(result)
+
+
+def _line(text: str) -> list[tuple[Fraction, ...]]:
+    *ends, points = text.split(":")
+    if not ends:
+        return [three_numbers(text, "--xyz")]
+    if len(ends) != 2:
+        raise InputError(f"--xyz: {quote(text)} is neither GX,GY,GZ nor FROM:TO:POINTS.")
+    pairs = zip(*(three_numbers(end, "--xyz") for end in ends), strict=True)
+    columns = (options.parse_values(f"{a}:{b}:{points}", "--xyz") for a, b in pairs)
+    return list(zip(*columns, strict=True))

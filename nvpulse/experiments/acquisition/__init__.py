@@ -1,0 +1,1 @@
+"""From a plan to averaged values: uploads, the detector and the loop over averages."""

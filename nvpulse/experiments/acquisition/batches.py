@@ -1,0 +1,68 @@
+"""Sharing uploads among the points of a plan."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from math import isqrt
+
+from nvpulse.compiler import Shot
+from nvpulse.drivers import Bench, Build
+from nvpulse.errors import LimitError
+from nvpulse.experiments.acquisition.plan import Conditions, Plan
+
+_FEWEST_REFERENCES = 4
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`points` that play in one program: their pairs, then `references` bright and dark pairs."""
+
+    build: Build
+    points: range
+    conditions: Conditions
+    references: int
+
+    @property
+    def shots(self) -> int:
+        return len(self.build.program.shots)
+
+    @property
+    def seconds(self) -> float:
+        """How long it takes to play each shot once."""
+        program = self.build.program
+        return float(sum(shot.intended.length for shot in program.shots) * program.settings.tick)
+
+
+def make_batches(plan: Plan, bench: Bench, most_points: int | None = None) -> tuple[Batch, ...]:
+    """Every program, built and within all limits. They are as few as memory allows."""
+    builds: dict[tuple[int, ...], Build] = {}
+
+    def build(shots: list[Shot]) -> Build:
+        key = tuple(map(id, shots))  # points that differ only in their conditions share shots
+        if key not in builds:
+            builds[key] = bench.build(shots)
+        return builds[key]
+
+    def batches(points: range) -> Iterator[Batch]:
+        pairs = [pair for index in points for pair in plan.points[index].pairs]
+        # Their noise enters every value, so more values deserve more references.
+        references = max(isqrt(len(pairs)), _FEWEST_REFERENCES) if plan.references else 0
+        pairs += [plan.references] * references if plan.references else []
+        try:
+            built = build([shot for pair in pairs for shot in pair])
+        except LimitError as error:
+            if len(points) == 1 or any(each.kind != "memory" for each in error.violations):
+                raise
+            yield from batches(points[: len(points) // 2])
+            yield from batches(points[len(points) // 2 :])
+        else:
+            yield Batch(built, points, plan.points[points[0]].conditions, references)
+
+    found: list[Batch] = []
+    for _, group in groupby(range(len(plan.points)), lambda index: plan.points[index].conditions):
+        first, *others = group
+        alike = range(first, first + len(others) + 1)
+        size = most_points or len(alike)
+        for start in range(0, len(alike), size):
+            found += batches(alike[start : start + size])
+    return tuple(found)

@@ -1,0 +1,70 @@
+"""What a measurement is to play, point by point."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from nvpulse.compiler import GridTiming, Shot
+from nvpulse.errors import InputError
+from nvpulse.experiments.data.table import Data, Quantity
+from nvpulse.theory import RuleReport
+
+MOST_POINTS = 20_000
+
+Pair = tuple[Shot, Shot]
+"""Two shots whose difference is one value: as a rule, the readout signs + and −."""
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The drive's frequency, if not the calibrated one, and a test field's parameters."""
+
+    frequency: float | None = None
+    test_field: tuple[tuple[str, float], ...] = ()
+
+
+@dataclass(frozen=True)
+class Point:
+    """One pair for each channel."""
+
+    pairs: tuple[Pair, ...]
+    conditions: Conditions = Conditions()
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`points` follow the grid of `layout`, whose channels are still empty.
+
+    `settings` are the arguments that make this plan again, and `facts` what its fit needs to
+    know. Differences are divided by that of the `references`, if there are any. `timings` and
+    `rules` are those of each distinct cycle.
+    """
+
+    layout: Data
+    points: tuple[Point, ...]
+    settings: Mapping[str, Any]
+    references: Pair | None = None
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    timings: tuple[GridTiming, ...] = ()
+    rules: tuple[RuleReport, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def lay_out(
+    axes: Mapping[Quantity, Iterable[float | Fraction]],
+    channels: Iterable[Quantity],
+    columns: Mapping[Quantity, Iterable[float | Fraction]] | None = None,
+) -> Data:
+    """An empty table. `columns` have one value for each point."""
+    arrays = {axis.name: np.array(list(values), dtype=float) for axis, values in axes.items()}
+    data = Data(tuple(axes), tuple(channels), tuple(columns or ()), arrays)
+    known = {column.name: list(map(float, values)) for column, values in (columns or {}).items()}
+    return data.with_values({each.name: [] for each in data.measured} | known)
+
+
+def require_size(points: int) -> None:
+    if not 0 < points <= MOST_POINTS:
+        raise InputError(f"That is {points:,} points. Give from 1 to {MOST_POINTS:,}.")

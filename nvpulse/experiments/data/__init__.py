@@ -1,0 +1,1 @@
+"""Measured values, their QCoDeS database and their exports."""

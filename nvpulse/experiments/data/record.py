@@ -1,0 +1,125 @@
+"""What a run stores about itself, as JSON."""
+
+import json
+import tempfile
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from nvpulse.drivers import Bench, load_bench
+from nvpulse.sequences import Sequence, Shape, TimedSequence
+
+FORMAT = 1
+"""Of the metadata and the table of readings together."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """Each field is the dataset's metadata `nvpulse_<field>`.
+
+    `settings` make the plan again. `programs` are the hashes of the batches, in order.
+    `simulation` is None on hardware. `problems` are reasons not to trust the run.
+    """
+
+    version: str
+    protocol: str
+    sequence: str
+    settings: Mapping[str, Any]
+    facts: Mapping[str, Any]
+    bench_name: str
+    bench: Mapping[str, Any]
+    programs: list[str]
+    uploads: list[dict[str, Any]]
+    rules: list[dict[str, Any]]
+    rounding: list[str]
+    notes: list[str]
+    problems: list[str]
+    forced: bool
+    averages: int
+    repetitions: int
+    points_per_upload: int | None
+    playing_time: float
+    counts_photons: bool
+    seed: int | None
+    simulation: Mapping[str, Any] | None
+
+    def load_bench(self) -> Bench:
+        """The bench as it was during the run."""
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "stored.yaml")
+            path.write_text(json.dumps({"instruments": self.bench}), encoding="utf-8")
+            return replace(load_bench(path), path=Path(f"{self.bench_name}.yaml"))
+
+    def differences(self, other: "Record") -> list[str]:
+        """What `other` changes that would make its readings not add to these."""
+        found = [f"protocol was {self.protocol}"] if self.protocol != other.protocol else []
+        if not found:
+            found += _changes(self._comparable(), other._comparable())
+        if not found and self.programs != other.programs:
+            found.append("the programs differ, or are shared out differently among uploads")
+        return found
+
+    def _comparable(self) -> dict[str, Any]:
+        """An address may change, since it does not alter what is measured."""
+        setup = next(e["init"] for e in self.bench.values() if e["type"].endswith(".Setup"))
+        keys = ("averages", "repetitions", "points_per_upload", "counts_photons", "seed")
+        return {
+            **self.settings,
+            **{key: getattr(self, key) for key in keys},
+            "hardware": self.simulation is None,
+            **(self.simulation or {}),
+            "bench": setup,
+        }
+
+
+FIELDS = tuple(field.name for field in fields(Record))
+
+
+def _changes(old: Any, new: Any, key: str = "") -> Iterator[str]:
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        for name in dict.fromkeys((*old, *new)):
+            yield from _changes(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+    elif old != new:
+        is_short = len(f"{old}{new}") < 60
+        yield f"{key} was {old} and is now {new}" if is_short else f"{key} changed"
+
+
+def encoded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A plan's settings as JSON, without loss."""
+    return {key: _plain(value) for key, value in settings.items()}
+
+
+def decoded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: _exact(value) for key, value in settings.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, TimedSequence):
+        exact = ("tau", "t90", "durations", "target", "kept_disorder")
+        return {
+            "name": value.name,
+            "pulses": value.sequence.to_pulse_text(),
+            "start": list(value.sequence.start),
+            "claims": list(value.sequence.claims),
+            "shape": asdict(value.shape),
+            **{key: _plain(getattr(value, key)) for key in exact},
+        }
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, Fraction) else value
+
+
+def _exact(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        steps = Sequence.from_pulses(value["pulses"]).steps
+        sequence = Sequence(
+            steps, start=tuple(value["start"]), name=value["name"], claims=value["claims"]
+        )
+        shape = Shape(**{**value["shape"], "samples": tuple(value["shape"]["samples"])})
+        exact = ("tau", "t90", "durations", "target", "kept_disorder")
+        return TimedSequence(sequence, shape=shape, **{key: _exact(value[key]) for key in exact})
+    if isinstance(value, list):
+        return tuple(_exact(item) for item in value)
+    return Fraction(value) if isinstance(value, str) else value

@@ -1,0 +1,130 @@
+"""An open bench, emulated or real, and the measurements that it takes."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import fields
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+from nvpulse.drivers import Bench, Rig, load_bench
+from nvpulse.errors import InputError, quote, suggest
+from nvpulse.experiments.acquisition.detector import require_detector
+from nvpulse.experiments.acquisition.measuring import Options, Site, measure
+from nvpulse.experiments.data.result import Result
+from nvpulse.experiments.emulation import EmulatedRig
+from nvpulse.experiments.protocols import PROTOCOLS
+from nvpulse.experiments.protocols.shots import SequenceLike
+from nvpulse.simulators.executor import Scheduler
+from nvpulse.simulators.instruments.photons import Diamond
+from nvpulse.simulators.spins import SampleLike, load_sample
+
+_OPTIONS = tuple(field.name for field in fields(Options))
+
+
+class Lab:
+    """What `emulate` and `connect` return. Use it in a `with` block.
+
+    Every measurement takes the keywords `averages`, `repetitions`, `db`, `resume`, `between`,
+    `points_per_upload`, `force` and `progress`, and ends with the outputs off.
+    """
+
+    def __init__(self, bench: Bench, open_site: Callable[[Bench], Site]) -> None:
+        self._open_site = open_site
+        self._site = open_site(bench)
+        self._is_open = True
+
+    @property
+    def bench(self) -> Bench:
+        return self._site.bench
+
+    @property
+    def rig(self) -> Rig:
+        """The QCoDeS instruments, and their `station`."""
+        return self._site.rig
+
+    def measure(
+        self, sequence: SequenceLike, cycles: int | Iterable[int] | None = None, **options: Any
+    ) -> Result:
+        """The polarization along x, y and z after each of `cycles`."""
+        return self.sweep(sequence, cycles=cycles, **options)
+
+    def sweep(self, sequence: SequenceLike, **keywords: Any) -> Result:
+        """The same against one or two of `lambdas`, `couplings`, `taus` and `cycles`.
+
+        With `snap`, each λ moves to the nearest that the clock reaches exactly.
+        """
+        return self.run("sweep", sequence, **keywords)
+
+    def run(self, name: str, sequence: SequenceLike | None = None, **keywords: Any) -> Result:
+        """A calibration or protocol by name. Its keywords are the flags of `nvpulse run NAME`."""
+        if name not in PROTOCOLS:
+            raise InputError(f"There is no protocol {quote(name)}. {suggest(name, PROTOCOLS)}")
+        options = Options(**{key: keywords.pop(key) for key in _OPTIONS if key in keywords})
+        make_plan = PROTOCOLS[name].plan
+        known = list(inspect.signature(make_plan).parameters)[1:]
+        if (sequence is None) == ("sequence" in known):
+            raise InputError(f"{name} takes {'a' if sequence is None else 'no'} sequence.")
+        for key in keywords.keys() - known:
+            raise InputError(f"{name} takes no {key!r}. {suggest(key, [*known, *_OPTIONS])}")
+        plan = make_plan(self.bench, *([] if sequence is None else [sequence]), **keywords)
+        return measure(self._open(), name, plan, options)
+
+    def close(self) -> None:
+        self._is_open = False
+        self.rig.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: object, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        self._is_open = False
+        self.rig.__exit__(kind, error, traceback)
+
+    def __repr__(self) -> str:
+        simulation = self._site.simulation
+        where = f"emulated, with {simulation['sample']['name']}" if simulation else "hardware"
+        return f"<Lab on {self.bench.name!r}: {where}>"
+
+    def _open(self) -> Site:
+        if not self._is_open:
+            raise InputError("This bench is closed. Measure inside its `with` block.")
+        return self._site
+
+
+def emulate(
+    bench: str | Path | Bench = "awg70002a",
+    sample: SampleLike = "dense-nv",
+    *,
+    seed: int = 0,
+    spins: int | None = None,
+    draws: int | None = None,
+    engine: str = "auto",
+    scheduler: Scheduler = None,
+) -> Lab:
+    """The bench's own drivers on emulated instruments, with simulated spins and shot noise.
+
+    No address in the bench file is used.
+    """
+    diamond = Diamond(load_sample(sample), seed, spins, draws, engine, scheduler).settled()
+    simulation = {key: getattr(diamond, key) for key in ("seed", "spins", "draws", "engine")}
+    simulation["sample"] = diamond.sample.to_dict()
+    return Lab(load_bench(bench), lambda b: Site(EmulatedRig(b, diamond), b, simulation))
+
+
+def connect(bench: str | Path | Bench, addresses: Iterable[str] = ()) -> Lab:
+    """The real instruments of a bench file. Each program passes a dry run before it is sent.
+
+    `addresses`, each like "awg=TCPIP0::...", override those in the file.
+    """
+    given = [addresses] if isinstance(addresses, str) else list(addresses)
+
+    def open_site(loaded: Bench) -> Site:
+        addressed = loaded.with_addresses(given)
+        addressed.require_addresses()
+        require_detector(addressed)
+        return Site(addressed.connect(), addressed)
+
+    return Lab(load_bench(bench), open_site)

@@ -1,0 +1,52 @@
+"""What the simulation expects of a stored run."""
+
+from dataclasses import replace
+from typing import Any
+
+from nvpulse.drivers.generator import Progress
+from nvpulse.errors import InputError
+from nvpulse.experiments.data.record import decoded
+from nvpulse.experiments.data.result import Result
+from nvpulse.experiments.lab import emulate
+from nvpulse.simulators.spins import SampleLike, load_sample
+
+# So many photons that shot noise is a few parts in a million.
+_COUNT_RATE, _REPETITIONS = 1e9, 10**12
+
+
+def predict(
+    result: Result,
+    sample: SampleLike | None = None,
+    *,
+    spins: int | None = None,
+    draws: int | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """`result` with its `prediction`: the same shots on its bench, emulated without shot noise.
+
+    The sample defaults to that of an emulated run.
+    """
+    record = result.record
+    how: dict[str, Any] = {}
+    if sample is None:
+        if record.simulation is None:
+            raise InputError("A run on hardware has no sample of its own. Give one with --sample.")
+        how = dict(record.simulation)
+        sample = how.pop("sample")
+    if (spins, draws) != (None, None):
+        how = {"spins": spins or how.get("spins"), "draws": draws}
+    loaded = load_sample(sample)
+    bright = loaded.replace(optics={**dict(loaded.optics), "count_rate": _COUNT_RATE})
+    with emulate(record.load_bench(), bright, seed=record.seed or 0, **how) as lab:
+        expected = lab.run(
+            record.protocol,
+            **decoded(record.settings),
+            averages=1,
+            repetitions=_REPETITIONS,
+            progress=progress,
+        )
+    if expected.data.shape != result.data.shape:
+        raise InputError(
+            f"This version of nvpulse plans the run differently from {record.version}."
+        )
+    return replace(result, prediction=expected.data)

@@ -1,0 +1,211 @@
+"""Polarization along x, y and z against λ, XYZ couplings, τ and cycles."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from nvpulse.compiler import GridTiming
+from nvpulse.drivers import Bench
+from nvpulse.errors import InputError
+from nvpulse.experiments.acquisition.plan import Plan, Point, lay_out, require_size
+from nvpulse.experiments.data.table import Data, Quantity, listed
+from nvpulse.experiments.protocols import shots
+from nvpulse.experiments.protocols.fitting import FitFailure, Unknown, solve, usable
+from nvpulse.experiments.protocols.shots import CYCLES, POLARIZATIONS, TIME, SequenceLike
+from nvpulse.experiments.protocols.snapping import snapped
+from nvpulse.sequences import AXES, TimedSequence
+from nvpulse.simulators.spins.draws import Reals
+from nvpulse.theory import RuleReport, achieved_lambda, check, xxz, xyz
+from nvpulse.theory.interactions import three_numbers
+from nvpulse.theory.targets import retarget
+from nvpulse.units import Value, exact
+
+LAMBDA = Quantity("lambda_requested", "λ")
+ACHIEVED = Quantity("lambda_achieved", "λ achieved")
+COUPLINGS = Quantity("couplings", "number of the couplings")
+TAU = Quantity("tau", "τ", "s")
+
+Values = Value | Iterable[Value]
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """One timing of the cycle. `asked` is its λ or its couplings, as requested."""
+
+    asked: Any
+    timing: GridTiming
+    rules: RuleReport
+
+
+def plan(
+    bench: Bench,
+    sequence: SequenceLike,
+    *,
+    lambdas: Values | None = None,
+    couplings: Iterable[str | Iterable[Value]] | None = None,
+    taus: Values | None = None,
+    cycles: int | Iterable[int] | None = None,
+    snap: bool = False,
+) -> Plan:
+    """At most two of the scans may have several values. `couplings` are triples (gx, gy, gz)."""
+    timed = shots.as_timed(sequence, bench)
+    if lambdas is not None and couplings is not None:
+        raise InputError("--lambda and --xyz both set the couplings. Give one of them.")
+    if snap and lambdas is None:
+        raise InputError("--snap moves values of λ. Give --lambda too.")
+    if cycles is None:
+        cycles = range(0, 13 * timed.period_cycles, timed.period_cycles)
+    scans: dict[str, Any] = {
+        "lambdas": None if lambdas is None else shots.scan(lambdas, "lambda", exact),
+        "couplings": None if couplings is None else shots.scan(couplings, "xyz", three_numbers),
+        "taus": None if taus is None else shots.scan(taus, "tau"),
+        "cycles": shots.scan_cycles(cycles),
+    }
+    axes = _axes(**scans)
+    require_size(math.prod(map(len, axes.values())))
+    bases = [_with_tau(timed, tau) for tau in scans["taus"]] if scans["taus"] else [timed]
+    rows = [_settings(bench, base, scans["lambdas"], scans["couplings"], snap) for base in bases]
+    settings = [setting for column in zip(*rows, strict=True) for setting in column]
+    grid = list(product(settings, scans["cycles"]))
+    columns = {q: v for q, v in _columns(grid, bool(scans["couplings"])).items() if q not in axes}
+    return Plan(
+        lay_out(axes, POLARIZATIONS, columns),
+        tuple(
+            Point(tuple(shots.both_signs(setting.timing.requested, count, a) for a in AXES))
+            for setting, count in grid
+        ),
+        {"sequence": timed, **scans, "snap": snap},
+        references=shots.references(bench, timed.t90),
+        timings=tuple(setting.timing for setting in settings),
+        rules=tuple(setting.rules for setting in settings),
+        notes=_notes(settings, len(bases)),
+    )
+
+
+def _axes(lambdas: Any, couplings: Any, taus: Any, cycles: Any) -> dict[Quantity, Any]:
+    given = {LAMBDA: lambdas, COUPLINGS: range(len(couplings or ())), TAU: taus, CYCLES: cycles}
+    axes = {quantity: values for quantity, values in given.items() if len(values or ()) > 1}
+    if len(axes) > 2:
+        raise InputError(
+            "A sweep has one or two dimensions, and this has three. "
+            "Give one value for --cycles or for --tau."
+        )
+    return axes or {CYCLES: cycles}
+
+
+def _with_tau(timed: TimedSequence, tau: Fraction) -> TimedSequence:
+    plain = timed.sequence.timed(tau, timed.t90, shape=timed.shape)
+    return retarget(replace(plain, target=timed.target, kept_disorder=timed.kept_disorder))
+
+
+def _settings(
+    bench: Bench, timed: TimedSequence, lambdas: Any, couplings: Any, snap: bool
+) -> list[_Setting]:
+    if timed.shape.is_square:
+        timed = replace(timed, shape=bench.shape)  # the pulses count towards λ as they are played
+    asked: Any = lambdas or couplings or [timed.target and 3 * timed.target[2] - 1]
+    if couplings:
+        cycles = [xyz(timed, triple) for triple in couplings]
+    else:
+        cycles = [xxz(timed, lam) for lam in lambdas] if lambdas else [timed]
+    if snap:
+        base = bench.on_grid(timed).timed
+        moved = bench.on_grid(timed).roundings
+        cycles = [xxz(base, lam) for lam in snapped(base, lambdas, bench.settings.tick)]
+    timings = [bench.on_grid(cycle) for cycle in cycles]
+    if snap:
+        timings = [replace(each, roundings=(*moved, *each.roundings)) for each in timings]
+    return [_Setting(a, t, check(t.timed)) for a, t in zip(asked, timings, strict=True)]
+
+
+def _columns(grid: list[tuple[_Setting, int]], is_xyz: bool) -> dict[Quantity, list[Any]]:
+    described: dict[int, dict[Quantity, Any]] = {}
+    rows = []
+    for setting, count in grid:
+        timed = setting.timing.timed
+        if id(setting) not in described:
+            described[id(setting)] = _describe(setting, is_xyz)
+        rows.append({**described[id(setting)], CYCLES: count, TIME: count * timed.cycle_time})
+    return {quantity: [row[quantity] for row in rows] for quantity in rows[0]}
+
+
+def _describe(setting: _Setting, is_xyz: bool) -> dict[Quantity, Any]:
+    row: dict[Quantity, Any] = {}
+    if is_xyz:
+        for axis, asked, got in zip(AXES, setting.asked, setting.rules.couplings, strict=True):
+            row[Quantity(f"g{axis}_requested", f"g{axis}")] = asked
+            row[Quantity(f"g{axis}_achieved", f"g{axis} achieved")] = got
+    elif setting.asked is not None:
+        row[LAMBDA] = setting.asked
+    return row | {ACHIEVED: achieved_lambda(setting.timing.timed), TAU: setting.timing.timed.tau}
+
+
+def _notes(settings: list[_Setting], taus: int) -> tuple[str, ...]:
+    notes = []
+    if twins := len(settings) - len({setting.timing.timed.durations for setting in settings}):
+        notes.append(f"On this clock, {twins} of the {len(settings)} timings repeat another one.")
+    lengths = {setting.timing.timed.cycle_time for setting in settings}
+    if len(lengths) > taus:
+        notes.append(
+            f"Rounding makes the cycles differ in length by up to "
+            f"{float(max(lengths) / min(lengths) - 1):.2%}. For λ, --snap avoids that."
+            if taus == 1
+            else "Rounding makes cycles of one τ differ in length. For λ, --snap avoids that."
+        )
+    return tuple(notes)
+
+
+@dataclass(frozen=True, eq=False)
+class DecayRates:
+    """Γ in 1/s of A·exp(−Γt), fitted down to half the start, for each value of the other axis.
+
+    `transverse` is that of the mean of x and y. NaN stands where there is too little to fit.
+    """
+
+    transverse: Reals
+    transverse_error: Reals
+    longitudinal: Reals
+    longitudinal_error: Reals
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: listed(values) for name, values in vars(self).items()}
+
+
+def decay_rates(data: Data) -> DecayRates | None:
+    if data.axes[-1] != CYCLES or data.shape[-1] < 3:
+        return None
+    found: list[Reals] = []
+    for names in (("polarization_x", "polarization_y"), ("polarization_z",)):
+        rows = zip(*map(np.atleast_2d, (data["time"], *data.mean(*names))), strict=True)
+        found += list(np.array([_rate(*row) for row in rows]).T)
+    return DecayRates(*found)
+
+
+def initial_decay(values: Reals, fewest: int) -> slice:
+    """Up to the first value below half the start. Beyond it, slow tails and plateaus take over."""
+    below = np.flatnonzero(values < values[0] / 2)
+    return slice(max(below[0] + 1, fewest) if len(below) else None)
+
+
+def _rate(time: Reals, values: Reals, error: Reals) -> tuple[float, float]:
+    try:
+        time, values, error = usable(time, values, error, fewest=3)
+        part = initial_decay(values, 3)
+        scale = 1 / time[part][-1]
+        unknowns = {"start": Unknown(1, 1), "rate": Unknown(scale / 2, scale, -scale, 100 * scale)}
+        solution = solve(
+            lambda start, rate: start * np.exp(-rate * time[part]),
+            values[part],
+            error[part],
+            unknowns,
+        )
+        solution.require_signal("start", "there is no signal.")
+    except FitFailure:
+        return math.nan, math.nan
+    rate = solution.estimate("rate")
+    return rate.value, rate.error

@@ -1,0 +1,138 @@
+"""A measurement in the terminal: verdict, fit or values, and what was rounded."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from nvpulse.experiments.data.result import Result
+from nvpulse.experiments.protocols.fitting import Estimate, Fit
+from nvpulse.report.measurement_plots import figure, prefixed, title
+from nvpulse.units import format_quantity
+
+__all__ = ["figure", "terminal"]
+
+_MOST_ROWS = 45
+_MOST_ROUNDINGS = 6
+
+
+def terminal(result: Result) -> RenderableType:
+    if result.fit:
+        body = _fit_table(result.fit)
+    elif result.rates and len(result.data.axes) == 2:
+        body = _rate_table(result)
+    else:
+        body = _value_table(result)
+    return Group(
+        Text(title(result), "bold"),
+        *(Text(problem, "bold red") for problem in result.problems),
+        body,
+        *(Text(line, "yellow") for line in _rounding(result.record.rounding)),
+        *map(Text, (*(result.fit.notes if result.fit else ()), *result.record.notes)),
+        *map(Text, _account(result)),
+    )
+
+
+def with_error(estimate: Estimate) -> str:
+    """To the second digit of the error, like 9.524 ± 0.011 ns."""
+    scale, unit = prefixed(max(abs(estimate.value), estimate.error), estimate.unit)
+    value, error = estimate.value / scale, estimate.error / scale
+    if not 0 < error < math.inf:
+        return "" if math.isnan(value) else f"{value:.4g} {unit}".strip()
+    digits = min(max(1 - math.floor(math.log10(error)), 0), 12)
+    return f"{value:z.{digits}f} ± {error:.{digits}f} {unit}".strip()
+
+
+def _table(*headings: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in headings:
+        table.add_column(Text(heading), justify="right", overflow="fold")
+    return table
+
+
+def _fit_table(fit: Fit) -> RenderableType:
+    table = Table.grid(padding=(0, 2))
+    for name, estimate in fit.estimates.items():
+        table.add_row(f"  {name}", with_error(estimate))
+    if fit.reduced_chi_squared is not None:
+        table.add_row("  reduced χ²", f"{fit.reduced_chi_squared:.2f}")
+    return table
+
+
+def _rate_table(result: Result) -> RenderableType:
+    data, rates = result.data, result.rates
+    assert rates is not None
+    axis = data.axes[0]
+    shown = [axis, *(q for q in data.columns if q.name.endswith("_achieved"))]
+    if axis.name == "couplings":
+        shown = [q for q in shown if q.name.startswith("g")]
+    table = _table(*(q.label for q in shown), "x, y decay (1/ms)", "z decay (1/ms)")
+    for row in range(min(data.shape[0], _MOST_ROWS)):
+        transverse = Estimate(rates.transverse[row] / 1e3, rates.transverse_error[row] / 1e3)
+        along = Estimate(rates.longitudinal[row] / 1e3, rates.longitudinal_error[row] / 1e3)
+        cells = (_plain(data.on_grid(q.name)[row, 0], q.unit) for q in shown)
+        table.add_row(*cells, with_error(transverse), with_error(along))
+    return _with_rest(table, data.shape[0])
+
+
+def _value_table(result: Result) -> RenderableType:
+    data = result.data
+    shown = [*data.axes, *(q for q in data.columns if np.ptp(data[q.name]) and q.name[0] != "g")]
+    table = _table(*(q.label for q in shown), *(q.name[-1] for q in data.channels))
+    columns = [data.on_grid(q.name).ravel() for q in shown]
+    for row in range(min(data.size, _MOST_ROWS)):
+        cells = [_plain(column[row], q.unit) for q, column in zip(shown, columns, strict=True)]
+        for channel in data.channels:
+            value, error = data[channel.name].flat[row], data.error(channel.name).flat[row]
+            cells.append(
+                "" if math.isnan(value) else f"{value:z.3f}±{error:.3f}".removesuffix("±nan")
+            )
+        table.add_row(*cells)
+    return _with_rest(table, data.size)
+
+
+def _with_rest(table: Table, rows: int) -> Table:
+    if rows > _MOST_ROWS:
+        table.caption = f"and {rows - _MOST_ROWS:,} more; --json lists all"
+    return table
+
+
+def _plain(value: float, unit: str) -> str:
+    return format_quantity(value, unit, 4) if unit else f"{value:z.5g}"
+
+
+def _rounding(changes: list[str]) -> Iterator[str]:
+    if changes:
+        yield "Rounded to the instrument's clock:"
+    yield from (f"  {change}" for change in changes[:_MOST_ROUNDINGS])
+    if len(changes) > _MOST_ROUNDINGS:
+        yield f"  and {len(changes) - _MOST_ROUNDINGS} more; --json lists all"
+
+
+def _account(result: Result) -> Iterator[str]:
+    record, uploads = result.record, len(result.record.uploads)
+    yield (
+        f"{_count(result.data.size, 'point')} in {_count(uploads, 'upload')}, "
+        f"{record.averages:,} × {_count(record.repetitions, 'repetition')}: "
+        f"{_duration(record.playing_time)} of playing."
+    )
+    if not result.is_complete:
+        done = np.nansum(result["averages"]) / (result.data.size * record.averages)
+        yield f"Only {done:.0%} is measured. Repeat the command with --resume to finish it."
+    if result.db:
+        yield f"Run {result.run_id} of {result.db.name}."
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _duration(seconds: float) -> str:
+    for size, unit in ((86_400, "days"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return format_quantity(seconds, "s", 2)
