@@ -139,5 +139,6 @@ def dry_run(
         spins=evolution.spins,
         draws=evolution.draws,
         seed=seed,
+        error_bound=evolution.error_bound,
     )
     return DryRun(compiled, tuple(rehearsals), dynamics, sample, seed)

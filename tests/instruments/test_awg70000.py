@@ -100,7 +100,7 @@ def test_compile_writes_the_file_that_upload_sends(cli, tmp_path, emulator, lab)
     assert cli("compile", *flags, "-o", "shot.seqx").json["sample_rate_hz"] == 4e9
     first = cli("upload", *flags).json
     assert (first["sent"], first["read_back"], emulator.is_quiet) == (True, True, True)
-    assert list(emulator.files.values()) == [(tmp_path / "shot.seqx").read_bytes()]
+    assert list(emulator.disk.files.values()) == [(tmp_path / "shot.seqx").read_bytes()]
     assert (tmp_path / "shot.seqx").stat().st_size < 2e6
     second = cli("upload", *flags, "--start").json
     assert (second["sent"], emulator.is_quiet) == (False, False)
@@ -109,10 +109,10 @@ def test_compile_writes_the_file_that_upload_sends(cli, tmp_path, emulator, lab)
 def test_upload_refuses_a_failed_check_unless_forced(cli, emulator, lab):
     flags = ("upload", "droid-60", "--require", "disorder-heisenberg", "--bench", lab)
     refused = cli(*flags)
-    assert (refused.status, emulator.files) == (1, {})
+    assert (refused.status, emulator.disk.files) == (1, {})
     assert "disorder-heisenberg" in refused.err
     assert "Overruled" in cli(*flags, "--force").out
-    assert emulator.files
+    assert emulator.disk.files
 
 
 def test_upload_without_an_address_or_a_listener(cli):
@@ -134,7 +134,7 @@ def test_only_our_own_earlier_uploads_are_removed(emulator, lab):
         rig.load(small_build(lab, 3))
         rig.load(second := small_build(lab, 40))
     assert set(emulator.sequences) == {"stock", second.name}
-    assert {path.stem for path in emulator.files} == {"a", second.name}
+    assert {path.stem for path in emulator.disk.files} == {"a", second.name}
 
 
 def test_a_file_damaged_on_its_way_fails_the_read_back(emulator, lab, monkeypatch):

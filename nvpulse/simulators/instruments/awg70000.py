@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from functools import cache
-from pathlib import PureWindowsPath
 from typing import Any, ClassVar
 
 import numpy as np
 
+from nvpulse.simulators.instruments.disk import Disk
 from nvpulse.simulators.instruments.emulator import Playback
 from nvpulse.simulators.instruments.scpi import (
     Command,
@@ -27,7 +27,6 @@ _OFFSET = "[:SOURce#]:VOLTage[:LEVel][:IMMediate]:OFFSet"
 _BITS = "[:SOURce#]:DAC:RESolution"
 _OUTPUT = "OUTPut#[:STATe]"
 _ALL_OFF = "OUTPut:OFF"
-_FOLDER = "MMEMory:CDIRectory"
 
 _LIMITS = {
     "min_points": 2400,
@@ -51,17 +50,13 @@ class _SeqxEmulator(ScpiEmulator):
         super().__init__(init, port=port)
         given = self.init.get("limits") or {}
         self.limits = _LIMITS | {key.lower(): int(value) for key, value in given.items()}
-        self.files: dict[PureWindowsPath, bytes] = {}
+        self.disk = Disk()
         self._reset()
         self.settings |= self._settings()
         self.handlers |= {
             "*IDN?": lambda _: f"TEKTRONIX,{self.model},EMULATED,FV:0",
             "*RST": lambda _: self._reset(),
-            _FOLDER + "?": lambda _: f'"{self.value(_FOLDER)}"',
-            "MMEMory:CATalog?": self._catalog,
-            "MMEMory:DATA": self._store_file,
-            "MMEMory:DATA?": lambda command: self.files[self._existing_file(command)],
-            "MMEMory:DELete": self._delete_file,
+            **self.disk.handlers,
             "MMEMory:OPEN:SASSet:SEQuence": self._open_sequence,
             "SLISt:SIZE?": lambda _: str(len(self.sequences)),
             "SLISt:NAME?": lambda c: f'"{list(self.sequences)[int(c.arguments[0]) - 1]}"',
@@ -146,30 +141,9 @@ class _SeqxEmulator(ScpiEmulator):
         self.tracks: dict[int, tuple[str, int]] = {}
         self.running = False
 
-    def _path(self, name: str) -> PureWindowsPath:
-        return PureWindowsPath("C:\\", self.value(_FOLDER), name)
-
-    def _existing_file(self, command: Command) -> PureWindowsPath:
-        if (path := self._path(command.arguments[0])) not in self.files:
-            raise ScpiError(-256, f"File name not found; {path}")
-        return path
-
-    def _catalog(self, _: Command) -> str:
-        here = {p.name: len(data) for p, data in self.files.items() if p.parent == self._path("")}
-        entries = "".join(f',"{name},,{size}"' for name, size in here.items())
-        return f"{sum(here.values())},{10**11}{entries}"
-
-    def _store_file(self, command: Command) -> None:
-        if command.block is None:
-            raise ScpiError(-109, "Missing parameter; no data block")
-        self.files[self._path(command.arguments[0])] = command.block
-
-    def _delete_file(self, command: Command) -> None:
-        del self.files[self._existing_file(command)]
-
     def _open_sequence(self, command: Command) -> None:
         try:
-            file = read_seqx(self.files[self._existing_file(command)])
+            file = read_seqx(self.disk.read(command))
         except SeqxError as error:
             raise ScpiError(-250, f"Mass storage error; not a valid SEQX file: {error}") from error
         if problem := next(self._problems(file), None):
@@ -243,7 +217,6 @@ class _SeqxEmulator(ScpiEmulator):
         generator = {"AMPLitude": "0.25", "OFFSet": "0", "FREQuency": "1e6", "DCLevel": "0"}
         generator |= {"PERiod": "1e-6", "PHASe": "0", "SYMMetry": "50", "TYPE": "SINE"}
         return {
-            _FOLDER: Setting("\\"),
             _RATE: Setting(f"{self.fastest:g}", number(1490, self.fastest)),
             _RANGE: Setting(str(self.widest_range), number(0.25, self.widest_range)),
             _OFFSET: Setting("0", number(-2, 2)),
