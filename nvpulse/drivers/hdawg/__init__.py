@@ -1,0 +1,5 @@
+"""Zurich Instruments HDAWG. Only an open instrument needs the `zhinst` extra."""
+
+from nvpulse.drivers.hdawg.driver import HDAWG
+
+__all__ = ["HDAWG"]

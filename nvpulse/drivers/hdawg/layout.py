@@ -1,0 +1,81 @@
+"""One core's share of a shot, as plays and loops that its sequencer keeps up with.
+
+In the result a block is one play: `playZero` if it is silent, and otherwise a waveform.
+"""
+
+from collections.abc import Iterator
+from itertools import groupby
+
+import numpy as np
+
+from nvpulse.compiler import Waveform, regroup
+from nvpulse.drivers.hdawg.options import GRANULE
+from nvpulse.timeline import Block, Item, Repeat, Timeline
+
+# The compiler keeps 32 bits of a count or a length, and drops the rest without a word.
+MOST_REPEATS = 2**31 - 1
+_LONGEST_ZERO = 2**30
+
+# Cutting a level out of a waveform saves cache and memory, but costs instructions.
+_SHORT_LEVEL, _MOST_SHORT_LEVELS, _LONG_LEVEL = 512, 16, 2**14
+
+
+def lay_out(shot: Timeline, shortest: int) -> tuple[Item, ...]:
+    """The same signal, in plays of at least `shortest` samples and of whole granules."""
+    items: list[Item] = []
+    waveforms = regroup(shot, shortest=shortest, granule=GRANULE)
+    for is_loop, group in groupby(waveforms, _is_loop):
+        if is_loop:
+            for waveform in group:
+                items += _loop(tuple(_plays(waveform.block, shortest)), waveform.count)
+        else:
+            straight = [Block(each.block.ticks * each.count, each.block.levels) for each in group]
+            items += _plays(Block.join(straight), shortest)
+    return tuple(items)
+
+
+def is_silent(block: Block) -> bool:
+    return not block.levels.any()
+
+
+def _is_loop(waveform: Waveform) -> bool:
+    return waveform.count > 1 and len(waveform.block.ticks) > 1
+
+
+def _plays(block: Block, shortest: int) -> Iterator[Item]:
+    """With the long levels cut out, so that only what lies between them is stored."""
+    runs = np.flatnonzero(block.ticks >= _SHORT_LEVEL)
+    if len(runs) > _MOST_SHORT_LEVELS:
+        runs = np.flatnonzero(block.ticks >= _LONG_LEVEL)
+    done = 0
+    for run in runs:
+        start = -(-int(block.edges[run]) // GRANULE) * GRANULE
+        stop = int(block.edges[run + 1]) // GRANULE * GRANULE
+        if start > done:
+            start = max(start, done + shortest)
+        if stop < block.length:
+            stop = min(stop, block.length - shortest)
+        if stop - start < shortest:
+            continue
+        if start > done:
+            yield block.window(done, start)
+        yield from _level(block.window(start, stop), shortest)
+        done = stop
+    if done < block.length:
+        yield block.window(done, block.length)
+
+
+def _level(level: Block, shortest: int) -> Iterator[Item]:
+    """A loop over a short waveform holds a level, and is sure to hold the markers too."""
+    unit = _LONGEST_ZERO if is_silent(level) else 2 * shortest
+    count = (level.length - shortest) // unit
+    if count:
+        yield from _loop((level.window(0, unit),), count)
+    yield level.window(count * unit, level.length)
+
+
+def _loop(body: tuple[Item, ...], count: int) -> tuple[Item, ...]:
+    if count > MOST_REPEATS:
+        outer, rest = divmod(count, MOST_REPEATS)
+        return _loop((Repeat(body, MOST_REPEATS),), outer) + _loop(body, rest)
+    return (Repeat(body, count),) if count > 1 else body * count
