@@ -8,13 +8,16 @@ from types import TracebackType
 from typing import Any, Self
 
 from nvpulse.drivers import Bench, Rig, load_bench
+from nvpulse.drivers.calibration import require_own_file
 from nvpulse.errors import InputError, quote, suggest
 from nvpulse.experiments.acquisition.detector import require_detector
 from nvpulse.experiments.acquisition.measuring import Options, Site, measure
+from nvpulse.experiments.acquisition.plan import Plan
 from nvpulse.experiments.data.result import Result
 from nvpulse.experiments.emulation import EmulatedRig
-from nvpulse.experiments.protocols import PROTOCOLS
-from nvpulse.experiments.protocols.shots import SequenceLike
+from nvpulse.experiments.parameters import SequenceParameters
+from nvpulse.experiments.protocols import PROTOCOLS, sweep
+from nvpulse.experiments.protocols.shots import SequenceLike, as_timed
 from nvpulse.simulators.executor import Scheduler
 from nvpulse.simulators.instruments.photons import Diamond
 from nvpulse.simulators.spins import SampleLike, load_sample
@@ -69,6 +72,32 @@ class Lab:
             raise InputError(f"{name} takes no {key!r}. {suggest(key, [*known, *_OPTIONS])}")
         plan = make_plan(self.bench, *([] if sequence is None else [sequence]), **keywords)
         return measure(self._open(), name, plan, options)
+
+    def calibrate(self, name: str, **keywords: Any) -> Result:
+        """`run`, then write what it measured into the bench file and go on with that."""
+        require_own_file(self.bench)
+        result = self.run(name, **keywords)
+        result.save_calibration()
+        self.close()
+        self._site = self._open_site(load_bench(self.bench.path))
+        self._is_open = True
+        return result
+
+    def parameters(
+        self, sequence: SequenceLike, *, name: str = "sequence", snap: bool = False, **options: Any
+    ) -> SequenceParameters:
+        """QCoDeS parameters `lambda_`, `tau`, `cycles` and `polarization`, for your own `dond`."""
+        timed, chosen = as_timed(sequence, self.bench), Options(**options)
+
+        def plan(**point: Any) -> Plan:
+            return sweep.plan(
+                self.bench, timed, snap=snap and point["lambdas"] is not None, **point
+            )
+
+        def measure_point(point: Plan) -> Result:
+            return measure(self._open(), "sweep", point, chosen, repeatable=False)
+
+        return SequenceParameters(name, timed, plan, measure_point)
 
     def close(self) -> None:
         self._is_open = False

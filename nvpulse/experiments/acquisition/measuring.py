@@ -11,7 +11,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from nvpulse.drivers import Bench, Rig
+from nvpulse.drivers import Bench, Build, Rig
 from nvpulse.drivers.generator import Progress
 from nvpulse.errors import CheckError, InputError, quote
 from nvpulse.experiments.acquisition.averaging import Between, Tally, readings, require_conditions
@@ -81,7 +81,9 @@ def measure(
     counts_photons = Detector(site.rig).counts_photons
     batches = make_batches(plan, site.bench, options.points_per_upload)
     require_conditions(site.rig, batches)
-    record = _record(site, protocol, plan, batches, options, counts_photons)
+    trials = make_batches(plan.trial[0], site.bench) if plan.trial else ()
+    objected = _objections(site, plan, (*batches, *trials), options.force)
+    record = _record(site, protocol, plan, batches, options, counts_photons, objected)
     tally = Tally(plan.layout, batches, counts_photons=counts_photons)
     with contextlib.ExitStack() as stack:
         run = None
@@ -89,7 +91,12 @@ def measure(
             connection = stack.enter_context(open_database(options.db, create=not options.resume))
             run = _open_run(connection, site, record, tally, options.resume)
         _acquire(site.rig, tally, run, record, options, repeatable)
-        record = replace(record, problems=record.problems + tally.problems())
+        problems = record.problems + tally.problems()
+        if plan.trial:
+            trial = Tally(plan.trial[0].layout, trials, counts_photons=counts_photons)
+            _acquire(site.rig, trial, None, record, replace(options, progress=None), repeatable)
+            problems += plan.trial[1](trial.data())
+        record = replace(record, problems=problems)
         if run and not run.dataset.completed:
             run.finish(record.problems)
     return Result(
@@ -141,6 +148,21 @@ def _acquire(
         raise
 
 
+def _builds(batches: tuple[Batch, ...]) -> list[Build]:
+    return list({batch.build.name: batch.build for batch in batches}.values())
+
+
+def _objections(site: Site, plan: Plan, batches: tuple[Batch, ...], force: bool) -> list[str]:
+    """On hardware they stop the run. An emulated one goes on, to show what a failed rule does."""
+    if site.simulation is not None:
+        failed = (rule for report in plan.rules for rule in report.rules.values() if rule.failed)
+        return list(dict.fromkeys(rule.problem for rule in failed))
+    found = objections(site.bench, _builds(batches), plan.rules)
+    if found and not force:
+        raise CheckError("\n".join(["Nothing was uploaded.", *found, "--force measures anyway."]))
+    return found
+
+
 def _record(
     site: Site,
     protocol: str,
@@ -148,15 +170,9 @@ def _record(
     batches: tuple[Batch, ...],
     options: Options,
     counts_photons: bool,
+    problems: list[str],
 ) -> Record:
-    builds = list({batch.build.name: batch.build for batch in batches}.values())
-    if site.simulation is None:
-        problems = objections(site.bench, builds, plan.rules)
-        if problems and not options.force:
-            raise CheckError("\n".join(["Nothing was uploaded.", *problems, "--force goes on."]))
-    else:
-        problems = [rule.problem for r in plan.rules for rule in r.rules.values() if rule.failed]
-    problems = list(dict.fromkeys(problems))
+    builds = _builds(batches)
     overruled = [f"Overruled: {problem}" for problem in problems if options.force]
     notes = chain(plan.notes, *(r.notes for r in plan.rules), *(build.notes for build in builds))
     rounded = chain(*(t.roundings for t in plan.timings), *(b.program.roundings for b in builds))
@@ -173,7 +189,7 @@ def _record(
         "programs": [batch.build.name for batch in batches],
         "uploads": [build.to_dict() for build in builds],
         "rules": [report.to_dict() for report in plan.rules],
-        "rounding": list(dict.fromkeys(map(str, rounded))),
+        "rounding": list(dict.fromkeys(map(str, (*plan.roundings, *rounded)))),
         "notes": list(dict.fromkeys((*notes, *overruled))),
         "problems": [] if options.force else problems,
         "forced": bool(overruled),

@@ -1,13 +1,13 @@
 """What a measurement is to play, point by point."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from nvpulse.compiler import GridTiming, Shot
+from nvpulse.compiler import GridTiming, Rounding, Shot
 from nvpulse.errors import InputError
 from nvpulse.experiments.data.table import Data, Quantity
 from nvpulse.theory import RuleReport
@@ -40,7 +40,8 @@ class Plan:
 
     `settings` are the arguments that make this plan again, and `facts` what its fit needs to
     know. Differences are divided by that of the `references`, if there are any. `timings` and
-    `rules` are those of each distinct cycle.
+    `rules` are those of each distinct cycle, and `roundings` what the plan itself rounded.
+    A `trial` is a small plan to measure afterwards, and what its values say against this one.
     """
 
     layout: Data
@@ -50,7 +51,9 @@ class Plan:
     facts: Mapping[str, Any] = field(default_factory=dict)
     timings: tuple[GridTiming, ...] = ()
     rules: tuple[RuleReport, ...] = ()
+    roundings: tuple[Rounding, ...] = ()
     notes: tuple[str, ...] = ()
+    trial: "tuple[Plan, Callable[[Data], list[str]]] | None" = None
 
 
 def lay_out(

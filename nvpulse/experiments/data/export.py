@@ -20,18 +20,26 @@ SUFFIXES = (".nc", ".csv")
 
 def to_xarray(result: "Result") -> Any:
     """QCoDeS's own export, so that `load_from_netcdf` reads the file back."""
+    from xarray import DataArray
+
     with open_database(result.db or IN_MEMORY) as connection:
         if result.db and result.run_id:
             run = Run(connection, result.run_id)
         else:
-            data = result.data
+            data = result.stored
             run = Run.create(connection, result.record, data, {})
             with connection:
                 run.write(range(data.size), {q.name: data[q.name].ravel() for q in data.measured})
             run.finish(result.record.problems)
         if not run.dataset.number_of_results:
             raise InputError(f"Run {run.run_id} has no finished point yet. Resume it first.")
-        return run.dataset.to_xarray_dataset()
+        dataset = run.dataset.to_xarray_dataset()
+    data = result.data
+    for each in (q for q in data.measured if q not in result.stored.measured):
+        axes = {axis.name: data[axis.name] for axis in data.axes}
+        labels = {"long_name": each.label, "units": each.unit}
+        dataset[each.name] = DataArray(data[each.name], axes, attrs=labels)
+    return dataset
 
 
 def export(result: "Result", path: str | Path) -> Path:
@@ -51,7 +59,7 @@ def _netcdf(result: "Result") -> bytes:
 def _csv(result: "Result") -> str:
     """One row for each point. A heading ends in its unit, and what is not measured is empty."""
     data, record = result.data, result.record
-    quantities = (*data.axes, *data.columns, *data.measured)
+    quantities = result.quantities
     labels = [result.run_id, record.protocol, result.sequence_name, record.bench_name]
     labels = [_as_text(label) if isinstance(label, str) else label for label in labels]
     text = io.StringIO()

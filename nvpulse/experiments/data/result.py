@@ -7,15 +7,17 @@ from typing import Any
 
 from nvpulse.display import Plottable
 from nvpulse.drivers import Bench
+from nvpulse.drivers.calibration import save_calibration
+from nvpulse.errors import CheckError, InputError
 from nvpulse.experiments.acquisition.batches import Batch, make_batches
 from nvpulse.experiments.acquisition.plan import Plan
 from nvpulse.experiments.compilation import Compiled
 from nvpulse.experiments.data import export
 from nvpulse.experiments.data.database import find_run, open_database
 from nvpulse.experiments.data.record import Record, decoded
-from nvpulse.experiments.data.table import Data, listed
+from nvpulse.experiments.data.table import Data, Quantity, listed
 from nvpulse.experiments.protocols import PROTOCOLS
-from nvpulse.experiments.protocols.fitting import Fit
+from nvpulse.experiments.protocols.fitting import Fit, FitFailure
 from nvpulse.experiments.protocols.sweep import DecayRates, decay_rates
 from nvpulse.simulators.spins.draws import Reals
 
@@ -26,12 +28,13 @@ DEFAULT_DATABASE = "nvpulse.db"
 class Result(Plottable):
     """`result[name]` is short for `result.data[name]`.
 
+    `stored` is what the dataset holds, and `data` has what a protocol derives from it as well.
     `prediction` is set by `predict`.
     """
 
     _view = "measurement"
 
-    data: Data
+    stored: Data
     record: Record
     run_id: int | None = None
     db: Path | None = None
@@ -41,9 +44,21 @@ class Result(Plottable):
     def __getitem__(self, name: str) -> Reals:
         return self.data[name]
 
+    @cached_property
+    def data(self) -> Data:
+        return PROTOCOLS[self.record.protocol].derive(self.stored)
+
     @property
     def sequence_name(self) -> str:
         return str(self.record.settings.get("sequence", {}).get("name", ""))
+
+    @property
+    def quantities(self) -> tuple[Quantity, ...]:
+        """The name, label and unit of everything in `data`."""
+        data = self.data
+        return tuple(
+            dict.fromkeys((*data.axes, *data.columns, *data.measured, *self.stored.measured))
+        )
 
     @property
     def is_complete(self) -> bool:
@@ -53,7 +68,11 @@ class Result(Plottable):
     def fit(self) -> Fit | None:
         """None for a sweep, which has `rates`."""
         analyse = PROTOCOLS[self.record.protocol].fit
-        return analyse(self.data, self.record.facts) if analyse else None
+        facts = {**self.record.facts, "repetitions": self.record.repetitions}
+        try:
+            return analyse(self.data, facts) if analyse else None
+        except FitFailure as failure:
+            return Fit(problem=str(failure))
 
     @cached_property
     def rates(self) -> DecayRates | None:
@@ -93,6 +112,19 @@ class Result(Plottable):
     def passed(self) -> bool:
         return not self.problems
 
+    def save_calibration(self) -> dict[str, str]:
+        """Write what the fit measured into the bench file, and give the keys that were set."""
+        if self._played is None:
+            raise InputError("Only a run that has just been measured can be saved. Repeat it.")
+        if self.problems:
+            raise CheckError("\n".join(["Nothing was saved.", *self.problems]))
+        if not (self.fit and self.fit.calibration):
+            raise InputError(
+                f"{self.record.protocol} calibrates nothing. Use odmr, rabi, ramsey or pulse-error."
+            )
+        is_emulated = self.record.simulation is not None
+        return save_calibration(self._played[2], self.fit.calibration, pin_line=is_emulated)
+
     def to_xarray(self) -> Any:
         return export.to_xarray(self)
 
@@ -116,7 +148,7 @@ class Result(Plottable):
             "playing_time_s": record.playing_time,
             **{key: getattr(record, key) for key in kept},
             "axes": [axis.name for axis in data.axes],
-            "units": {q.name: q.unit for q in (*data.axes, *data.columns, *data.measured)},
+            "units": {q.name: q.unit for q in self.quantities},
             "data": data.to_dict(),
             **(self.fit.to_dict() if self.fit else self._sweep_keys()),
         }
@@ -147,6 +179,8 @@ def load_run(run_id: int | None = None, db: str | Path = DEFAULT_DATABASE) -> Re
     """A stored run, finished or not. Without `run_id`, the newest."""
     with open_database(db) as connection:
         run = find_run(connection, run_id)
+        if run.record.protocol not in PROTOCOLS:
+            raise InputError(f"Run {run.run_id} is of a newer protocol. Upgrade nvpulse.")
         return Result(run.data(), run.record, run.run_id, Path(db).absolute())
 
 

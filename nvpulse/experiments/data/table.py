@@ -56,6 +56,11 @@ class Data:
     def error(self, name: str) -> Reals:
         return self[f"{name}_error"]
 
+    def rows(self) -> tuple[Reals, Reals]:
+        """The values and the errors, each with a row for every channel."""
+        names = [channel.name for channel in self.channels]
+        return np.array([self[name] for name in names]), np.array(list(map(self.error, names)))
+
     def mean(self, *names: str) -> tuple[Reals, Reals]:
         """Of several channels, with its standard error."""
         variance = sum(self.error(name) ** 2 for name in names)

@@ -6,30 +6,42 @@ from typing import Any
 
 from nvpulse.experiments.acquisition.plan import Plan
 from nvpulse.experiments.data.table import Data
-from nvpulse.experiments.protocols import sweep
-from nvpulse.experiments.protocols.fitting import Fit, FitFailure
+from nvpulse.experiments.protocols import (
+    ac_sense,
+    decays,
+    disorder_order,
+    odmr,
+    pulse_error,
+    rabi,
+    ramsey,
+    sweep,
+)
+from nvpulse.experiments.protocols.fitting import Fit
 
 Analysis = Callable[[Data, Mapping[str, Any]], Fit]
 
 
 @dataclass(frozen=True)
 class Protocol:
-    """`plan` takes a bench and the protocol's own arguments."""
+    """`plan` takes a bench and the protocol's own arguments. `derive` turns the stored channels
+    into those that are fitted and shown."""
 
     plan: Callable[..., Plan]
     fit: Analysis | None = None
-
-
-def _saying_why(analysis: Analysis) -> Analysis:
-    def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
-        try:
-            return analysis(data, facts)
-        except FitFailure as failure:
-            return Fit(problem=str(failure))
-
-    return fit
+    derive: Callable[[Data], Data] = lambda data: data
 
 
 PROTOCOLS = {
+    "odmr": Protocol(odmr.plan, odmr.fit),
+    "rabi": Protocol(rabi.plan, rabi.fit),
+    "ramsey": Protocol(ramsey.plan, ramsey.fit),
+    "pulse-error": Protocol(pulse_error.plan, pulse_error.fit),
+    "echo": Protocol(decays.plan_echo, decays.fit_echo),
+    "t1": Protocol(decays.plan_t1, decays.fit_t1),
+    "decay": Protocol(decays.plan_decay, decays.fit_decay),
+    "ac-sense": Protocol(ac_sense.plan, ac_sense.fit),
+    "disorder-order": Protocol(
+        disorder_order.plan, disorder_order.fit, disorder_order.correlations
+    ),
     "sweep": Protocol(sweep.plan),
 }

@@ -104,9 +104,18 @@ class Solution:
             slopes[index] = (function(**{**self.values, name: at + step}) - value) / step
         return Estimate(value, math.sqrt(abs(slopes @ self.covariance @ slopes)), unit)
 
-    def require_signal(self, name: str, problem: str) -> None:
+    def root(self, name: str, unit: str) -> Estimate:
+        """Of a variance, with an error that stays finite at zero."""
         found = self.estimate(name)
-        if not abs(found.value) > SIGNIFICANT * found.error:
+        root = math.sqrt(found.value)
+        return Estimate(root, math.sqrt(found.value + found.error) - root, unit)
+
+    def stands_out(self, name: str, errors: float = SIGNIFICANT) -> bool:
+        found = self.estimate(name)
+        return abs(found.value) > errors * found.error
+
+    def require_signal(self, name: str, problem: str) -> None:
+        if not self.stands_out(name):
             raise FitFailure(problem)
 
     def require_agreement(self, advice: str) -> None:
@@ -156,10 +165,14 @@ def solve(
     return Solution(named(found.x), covariance, chi_squared, freedom, misfit)
 
 
-def best_multiple(shapes: Iterable[Reals], y: Reals, error: Reals) -> tuple[int, float]:
-    """Which shape, times a positive factor, comes closest to `y`; and that factor."""
+def best_multiple(
+    shapes: Iterable[Reals], y: Reals, error: Reals, factor: float | None = None
+) -> tuple[int, float]:
+    """Which shape, times `factor` or else the best one, comes closest to `y`; and that factor."""
     weighted = np.array([(shape / error).ravel() for shape in shapes])
     overlap, norm = weighted @ (y / error).ravel(), (weighted**2).sum(axis=1) + 1e-300
+    if factor is not None:
+        return int(np.argmax(2 * overlap - factor * norm)), factor
     best = int(np.argmax(overlap / np.sqrt(norm)))
     return best, float(overlap[best] / norm[best])
 

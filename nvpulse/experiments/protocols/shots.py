@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from nvpulse.compiler import Play, Shot, readout_shot
+from nvpulse.compiler import Play, Rounding, Shot, readout_shot
 from nvpulse.compiler.grid import nearest_ticks
 from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
-from nvpulse.experiments.acquisition.plan import MOST_POINTS, Pair, require_size
+from nvpulse.experiments.acquisition.plan import MOST_POINTS, Pair
 from nvpulse.experiments.data.table import Quantity
 from nvpulse.sequences import AXES, Gap, Sequence, TimedSequence, cycle_counts, load
 from nvpulse.units import Value, format_time, parse_time
@@ -21,6 +21,8 @@ SequenceLike = str | Sequence | TimedSequence
 CYCLES = Quantity("cycles", "cycles")
 TIME = Quantity("time", "time", "s")
 POLARIZATIONS = tuple(Quantity(f"polarization_{a}", f"polarization along {a}") for a in AXES)
+DELAY = Quantity("delay", "free time", "s")
+CONTRAST = Quantity("contrast", "loss of fluorescence")
 BRIGHT = Shot((), "bright reference")
 
 _INVERSION = "90@+x 180@+y 90@+x 270@+y 270@-y"
@@ -57,6 +59,21 @@ def on_clock(bench: Bench, duration: Fraction) -> Fraction:
     return nearest_ticks(duration, bench.settings.tick) * bench.settings.tick
 
 
+def clocked(
+    bench: Bench, times: Iterable[Fraction], what: str, step: Fraction | None = None
+) -> tuple[tuple[Fraction, ...], tuple[Rounding, ...]]:
+    """The times in whole `step`s, by default ticks, and what that changed."""
+    step = step or bench.settings.tick
+    rounded = [Rounding(what, time, nearest_ticks(time, step) * step) for time in times]
+    played = tuple(each.played for each in rounded)
+    if len(set(played)) < len(played):
+        raise InputError(
+            f"On this clock a {what} moves in steps of {format_time(step)}, so some of these "
+            "would be played alike. Take fewer points."
+        )
+    return played, tuple(each for each in rounded if each.requested != each.played)
+
+
 def pulse_time(bench: Bench, t90: Value | None, stretch: Fraction = Fraction(1)) -> Fraction:
     """The t90 asked for, or else `stretch` calibrated ones, on the clock and no stronger."""
     if t90 is None:
@@ -90,7 +107,6 @@ def scan_cycles(cycles: int | Iterable[int]) -> tuple[int, ...]:
 
 def geometric(first: float, last: float, points: int, step: Fraction) -> tuple[Fraction, ...]:
     """Zero, then whole `step`s that grow by a constant factor as nearly as they can."""
-    require_size(points)
     counts = np.unique(np.rint(np.geomspace(first, last, points) / float(step)))
     return (Fraction(0), *(int(count) * step for count in counts if count))
 

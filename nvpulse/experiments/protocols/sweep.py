@@ -186,9 +186,9 @@ def decay_rates(data: Data) -> DecayRates | None:
     return DecayRates(*found)
 
 
-def initial_decay(values: Reals, fewest: int) -> slice:
-    """Up to the first value below half the start. Beyond it, slow tails and plateaus take over."""
-    below = np.flatnonzero(values < values[0] / 2)
+def initial_decay(values: Reals, fewest: int, share: float = 0.5) -> slice:
+    """Up to the first value below a `share` of the start. Beyond it, plateaus take over."""
+    below = np.flatnonzero(values < share * values[0])
     return slice(max(below[0] + 1, fewest) if len(below) else None)
 
 

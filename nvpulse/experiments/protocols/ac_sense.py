@@ -1,0 +1,193 @@
+"""The response to an AC field, against its amplitude or its frequency, and the sensitivity."""
+
+import math
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from functools import partial
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from nvpulse.compiler import Play, Shot, turn
+from nvpulse.drivers import Bench
+from nvpulse.errors import InputError
+from nvpulse.experiments.acquisition.plan import Conditions, Pair, Plan, Point, lay_out
+from nvpulse.experiments.data.table import Data, Quantity
+from nvpulse.experiments.protocols import shots
+from nvpulse.experiments.protocols.fitting import (
+    Curve,
+    Estimate,
+    Fit,
+    FitFailure,
+    Solution,
+    Unknown,
+    best_multiple,
+    finely,
+    solve,
+    usable,
+)
+from nvpulse.experiments.protocols.shots import SequenceLike
+from nvpulse.sequences import TimedSequence, cycle_counts
+from nvpulse.simulators.spins import GYROMAGNETIC_RATIO
+from nvpulse.simulators.spins.draws import Reals
+from nvpulse.theory import Sensing, check, sense
+from nvpulse.units import Value, exact, parse_frequency, parse_quantity
+
+AMPLITUDE = Quantity("amplitude", "field amplitude", "T")
+FREQUENCY = Quantity("frequency", "field frequency", "Hz")
+RESPONSE = Quantity("response", "polarization across the start")
+
+_ADVICE = "Take fewer --cycles, or check the test field and its phase."
+
+
+def plan(
+    bench: Bench,
+    sequence: SequenceLike,
+    *,
+    cycles: int | None = None,
+    amplitudes: Value | Iterable[Value] | None = None,
+    frequencies: Value | Iterable[Value] | None = None,
+) -> Plan:
+    """One of `amplitudes` and `frequencies` is scanned. By default, amplitudes on resonance."""
+    timed = shots.as_timed(sequence, bench)
+    timing = bench.on_grid(timed)
+    count, *more = cycle_counts(2 * timed.period_cycles if cycles is None else cycles)
+    if more or not count:
+        raise InputError("cycles: give one count, of 1 or more.")
+    sensing = sense(timing.timed, cycles=count)
+    start, end = _directions(sensing, bench.settings.wiring.is_analog)
+    duration = float(count * timing.timed.cycle_time)
+    radians = 2 * math.pi * GYROMAGNETIC_RATIO * duration * sensing.strength  # for each tesla
+    teslas, hertz = _scans(amplitudes, frequencies, sensing.resonance_hz, radians)
+    pair = _pair(timed, count, start, end)
+    compiled = bench.build(pair).program.shots[0]
+    lead = sum(
+        part.timed.cycle_time for part in compiled.parts[: pair[0].parts.index(Play(timed, count))]
+    )
+    middle = float(bench.settings.shot.settle + lead) + duration / 2
+
+    def point(amplitude: Fraction, frequency: Fraction) -> Point:
+        # The same phase in the middle of the cycles at every frequency: the line is then even.
+        turns = sensing.resonance_hz * duration / 2 - float(frequency) * middle
+        field = (float(frequency), (sensing.phase_deg + 360 * turns) % 360, float(amplitude))
+        names = ("frequency", "phase", "amplitude")
+        return Point((pair,), Conditions(test_field=tuple(zip(names, field, strict=True))))
+
+    scans = {FREQUENCY: hertz, AMPLITUDE: teslas}
+    axis, fixed = (FREQUENCY, AMPLITUDE) if len(hertz) > 1 else (AMPLITUDE, FREQUENCY)
+    return Plan(
+        lay_out({axis: scans[axis]}, [RESPONSE], {fixed: scans[fixed] * len(scans[axis])}),
+        tuple(point(amplitude, frequency) for amplitude in teslas for frequency in hertz),
+        {"sequence": timed, "cycles": count, "amplitudes": teslas, "frequencies": hertz},
+        references=shots.references(bench, timed.t90),
+        facts={
+            "radians_per_tesla": radians,
+            "duration": duration,
+            "pair_time": float(2 * compiled.intended.length * bench.settings.tick),
+        },
+        timings=(timing,),
+        rules=(check(timing.timed),),
+    )
+
+
+def _directions(sensing: Sensing, is_analog: bool) -> tuple[Reals, Reals]:
+    """Where to start and where to read. Switches reach only the six axes."""
+    if is_analog:
+        return np.array(sensing.preparation), np.array(sensing.readout)
+    return max(permutations(np.eye(3), 2), key=lambda ends: np.cross(*ends) @ sensing.field)
+
+
+def _scans(
+    amplitudes: Any, frequencies: Any, resonance: float, radians: float
+) -> tuple[tuple[Fraction, ...], tuple[Fraction, ...]]:
+    hertz = shots.scan(
+        resonance if frequencies is None else frequencies, "frequencies", parse_frequency
+    )
+    if amplitudes is None:
+        step = exact(float(f"{0.25 / radians:.2g}"))
+        amplitudes = 4 * step if len(hertz) > 1 else [k * step for k in range(17)]
+    teslas = shots.scan(amplitudes, "amplitudes", lambda v, place: parse_quantity(v, "T", place))
+    if len(teslas) > 1 and len(hertz) > 1:
+        raise InputError("Scan either --amplitudes or --frequencies, and give the other one value.")
+    if min(teslas) < 0 or min(hertz) <= 0 or not max(teslas):
+        raise InputError("The test field needs frequencies above 0, and amplitudes from 0 up.")
+    return teslas, hertz
+
+
+def _pair(timed: TimedSequence, cycles: int, start: Reals, end: Reals) -> Pair:
+    before, after = (timed.sequence.rotation_after(count) for count in (0, cycles))
+    parts = (*turn(timed, before @ start, name="preparation"), Play(timed, cycles))
+    plus, minus = (turn(timed, sign * after @ end, name="readout", back=True) for sign in (1, -1))
+    return Shot((*parts, *plus), "sensing, readout +"), Shot((*parts, *minus), "sensing, readout -")
+
+
+def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
+    """The sensitivity is a point's error times the root of its playing time, over the slope."""
+    axis = data.axes[0].name
+    x, y, error = usable(data[axis], data["response"], data.error("response"), fewest=6)
+    if axis == "amplitude":
+        model, solution, estimates = _against_amplitude(x, y, error, facts)
+    else:
+        model, solution, estimates = _against_frequency(x, y, error, data["amplitude"][0], facts)
+    solution.require_agreement(_ADVICE)
+    seconds = data["averages"] * facts["repetitions"] * facts["pair_time"]
+    noise = float(np.nanmedian(data.error("response") * np.sqrt(seconds)))
+    slope = estimates["slope"]
+    sensitivity = noise / abs(slope.value)
+    estimates["sensitivity"] = Estimate(
+        sensitivity, sensitivity * slope.error / abs(slope.value), "T/√Hz"
+    )
+    curve = Curve("response", finely(x), model(finely(x), **solution.values))
+    return Fit(estimates, (curve,), solution.reduced_chi_squared)
+
+
+def _against_amplitude(
+    x: Reals, y: Reals, error: Reals, facts: Mapping[str, Any]
+) -> tuple[Any, Solution, dict[str, Estimate]]:
+    def model(at: Reals, slope: float, rate: float, offset: float = 0, bend: float = 0) -> Reals:
+        return slope * at * np.sinc(rate * at / np.pi) + bend * (1 - np.cos(rate * at)) + offset
+
+    rates = np.linspace(0.5 / x[-1], math.pi / np.median(np.diff(x)), 8 * len(x))
+    guesses = [(sign * rate, rate) for rate in rates for sign in (1, -1)]
+    best, size = best_multiple((model(x, *each) for each in guesses), y, error)
+    slope, rate = guesses[best]
+    unknowns = {
+        "slope": Unknown(size * slope, rate),
+        "rate": Unknown(rate, 0.3 / x[-1], 0),
+        "bend": Unknown(0, 0.1),
+        "offset": Unknown(0, 0.1),
+    }
+    solution = solve(partial(model, x), y, error, unknowns)
+    solution.require_signal("slope", f"no response stands out. {_ADVICE}")
+    estimates = {"slope": solution.estimate("slope", "1/T")}
+    if solution.stands_out("rate"):
+        whole = 2 * math.pi * GYROMAGNETIC_RATIO * facts["duration"]
+        estimates["field_strength"] = solution.derived(lambda rate, **_: rate / whole)
+    return model, solution, estimates
+
+
+def _against_frequency(
+    x: Reals, y: Reals, error: Reals, amplitude: float, facts: Mapping[str, Any]
+) -> tuple[Any, Solution, dict[str, Estimate]]:
+    radians, width = facts["radians_per_tesla"], 1 / facts["duration"]
+
+    def model(at: Reals, resonance: float, size: float, offset: float = 0) -> Reals:
+        return size * np.sin(radians * amplitude * np.sinc((at - resonance) / width)) + offset
+
+    guesses = [(centre, sign) for centre in finely(x, 200) for sign in (1, -1)]
+    best, size = best_multiple((model(x, *each) for each in guesses), y, error)
+    unknowns = {
+        "resonance": Unknown(guesses[best][0], 0.1 * width),
+        "size": Unknown(size * guesses[best][1], 1),
+        "offset": Unknown(0, 0.1),
+    }
+    solution = solve(partial(model, x), y, error, unknowns)
+    solution.require_signal("size", f"no resonance stands out. {_ADVICE}")
+    if not x[0] < solution.values["resonance"] < x[-1]:
+        raise FitFailure("the resonance is outside the scan. `nvpulse sense` says where it is.")
+    estimates = {
+        "resonance": solution.estimate("resonance", "Hz"),
+        "slope": solution.derived(lambda size, **_: size * radians, "1/T"),
+    }
+    return model, solution, estimates

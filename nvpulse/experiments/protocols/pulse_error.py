@@ -1,0 +1,214 @@
+"""Pulse errors, each amplified by a train of π pulses that cancels the others."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nvpulse.compiler import Play, Shot
+from nvpulse.drivers import Bench
+from nvpulse.experiments.acquisition.plan import Pair, Plan, Point, lay_out
+from nvpulse.experiments.data.table import Data, Quantity
+from nvpulse.experiments.protocols import ensemble, shots
+from nvpulse.experiments.protocols.fitting import (
+    Curve,
+    Fit,
+    Solution,
+    Unknown,
+    best_multiple,
+    solve,
+    usable,
+)
+from nvpulse.sequences import Pulse, Sequence
+from nvpulse.simulators.spins.draws import Reals
+from nvpulse.units import Value
+
+Spinor = tuple[NDArray[np.complex128], NDArray[np.complex128]]
+"""The first column (a, b) of a rotation in SU(2), for each spin."""
+
+_WORTH_SAVING = 3
+"""Standard errors, for the mixer's gain and skew."""
+
+
+@dataclass(frozen=True)
+class _Train:
+    """Either of `firsts`, for the two signs, then `cycle` many times over, then `last`."""
+
+    quantity: Quantity
+    firsts: tuple[str, str]
+    cycle: str
+    last: str = ""
+
+
+_X, _Y = ("90@+x", "90@-x"), ("90@+y", "90@-y")
+_THERE_AND_BACK = "180@+x 180@-x"
+_TRAINS = (
+    _Train(Quantity("angle_x", "angle of x pulses"), _X[::-1], "180@+x 180@+x"),
+    _Train(Quantity("angle_y", "angle of y pulses"), _Y[::-1], "180@+y 180@+y"),
+    _Train(
+        Quantity("phase", "phase of y against x"),
+        _Y,
+        "180@+x 180@+y 180@+x 180@+y 180@+x 180@-y 180@+x 180@-y",
+        "90@+x",
+    ),
+    _Train(Quantity("offset", "mean detuning"), _Y, _THERE_AND_BACK),
+    _Train(Quantity("spread", "spread of detunings"), _Y, _THERE_AND_BACK, "90@-y"),
+)
+
+
+def plan(
+    bench: Bench, *, cycles: int | Iterable[int] | None = None, t90: Value | None = None
+) -> Plan:
+    quarter = shots.pulse_time(bench, t90)
+    counts = shots.scan_cycles(range(13) if cycles is None else cycles)
+    texts = {text for t in _TRAINS for text in (*t.firsts, t.cycle, t.last) if text}
+    timed = {text: shots.pulses(bench, text, quarter) for text in texts}
+
+    def pair(train: _Train, count: int) -> Pair:
+        rest = (Play(timed[train.cycle], count), *([Play(timed[train.last])] if train.last else []))
+        label = f"{train.quantity.label}, {count} cycles"
+        plus, minus = (Shot((Play(timed[first]), *rest), label) for first in train.firsts)
+        return plus, minus
+
+    calibration = bench.settings.calibration
+    return Plan(
+        lay_out({shots.CYCLES: counts}, [train.quantity for train in _TRAINS]),
+        tuple(Point(tuple(pair(train, count) for train in _TRAINS)) for count in counts),
+        {"cycles": counts, "t90": quarter},
+        references=shots.references(bench, quarter),
+        facts={
+            "t90": float(bench.on_grid(timed[_X[0]]).timed.t90),
+            "calibrated_t90": float(calibration.t90),
+            "envelope": [1.0] if bench.shape.is_square else bench.shape.slices(12).tolist(),
+            "mixer": calibration.mixer.model_dump(include={"gain", "skew"})
+            if bench.settings.wiring.is_analog
+            else None,
+        },
+    )
+
+
+def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
+    """All five trains at once. Detunings count in Rabi frequencies until the end."""
+    x, y, error = usable(data["cycles"], *data.rows(), fewest=4)
+    model = partial(_signals, x, facts["envelope"])
+    unknowns = _first_guesses(x, y, error)
+    solution = solve(model, y, error, unknowns)
+    advice = "Run odmr and rabi first, or take fewer --cycles."
+    solution.require_signal("amplitude", f"no signal stands out. {advice}")
+    solution.require_agreement(advice)
+    rabi, believed = 1 / (4 * facts["t90"]), facts["calibrated_t90"]
+    estimates = {
+        "angle_error": solution.estimate("angle"),
+        "y_imbalance": solution.estimate("imbalance"),
+        "phase_error": solution.estimate("phase", "rad"),
+        "detuning": solution.derived(lambda offset, **_: offset * rabi, "Hz"),
+        "t90": solution.derived(lambda angle, **_: believed / (1 + angle), "s"),
+    }
+    counts = np.unique(np.linspace(0, x[-1], 200).round())
+    rows = _signals(counts, facts["envelope"], **solution.values)
+    curves = tuple(Curve(t.quantity.name, counts, r) for t, r in zip(_TRAINS, rows, strict=True))
+    calibration = {"t90": estimates["t90"].value, **_mixer(solution, facts["mixer"])}
+    return Fit(estimates, curves, solution.reduced_chi_squared, calibration)
+
+
+def _first_guesses(cycles: Reals, y: Reals, error: Reals) -> dict[str, Unknown]:
+    """Each of the first four trains swings at a rate that is proportional to one error."""
+    turns = np.linspace(-2, 2, 401)
+    decay = np.exp(-cycles / max(cycles[-1] / 2, 1))
+    swings = [decay * np.sin(turn * cycles) for turn in turns]
+    along_x, along_y, phase, offset = (
+        turns[best_multiple(swings, y[row], error[row], factor=1)[0]] for row in range(4)
+    )
+    return {
+        "angle": Unknown(along_x / (2 * math.pi), 0.01, -0.5, 0.5),
+        "imbalance": Unknown((along_y - along_x) / (2 * math.pi), 0.01, -0.7, 0.7),
+        "phase": Unknown(phase / 8, 0.01),
+        "offset": Unknown(offset / 4, 0.02),
+        "variance": Unknown(0.01, 0.01, 0, 1),
+        "spread": Unknown(1e-4, 1e-3, 0, 0.1),
+        "amplitude": Unknown(1, 0.1),
+    }
+
+
+def _mixer(solution: Solution, mixer: Mapping[str, float] | None) -> dict[str, float]:
+    """The mixer's true gain and skew, from what the present correction leaves of them."""
+    if mixer is None or not any(
+        solution.stands_out(name, _WORTH_SAVING) for name in ("imbalance", "phase")
+    ):
+        return {}
+    believed = 1j * mixer["gain"] * np.exp(1j * math.radians(mixer["skew"]))
+    seen = 1j * (1 + solution.values["imbalance"]) * np.exp(1j * solution.values["phase"])
+    actual = (believed.real + believed.imag * seen) / 1j
+    return {"mixer.gain": float(abs(actual)), "mixer.skew": math.degrees(np.angle(actual))}
+
+
+def _signals(
+    cycles: Reals,
+    envelope: list[float],
+    angle: float,
+    imbalance: float,
+    phase: float,
+    offset: float,
+    variance: float,
+    spread: float,
+    amplitude: float,
+) -> Reals:
+    """What each train reads after each count of cycles."""
+    detuning, drive, weight = ensemble.spins(variance, spread)
+    quadrature = 1j * (1 + imbalance) * np.exp(1j * phase)
+    made: dict[Pulse, Spinor] = {}
+
+    def rotation(pulse: Pulse) -> Spinor:
+        if pulse not in made:
+            field = (1, quadrature, -1, -quadrature)[int(pulse.phase // 90)] * (1 + angle) * drive
+            made[pulse] = _pulse(field, detuning + offset, pulse.angle, envelope)
+        return made[pulse]
+
+    def played(text: str) -> Spinor:
+        return _in_turn(map(rotation, _PULSES[text]))
+
+    rows = []
+    for train in _TRAINS:
+        rest = [_power(played(train.cycle), cycles), *([played(train.last)] if train.last else [])]
+        plus, minus = (abs(_in_turn([played(first), *rest])[0]) ** 2 for first in train.firsts)
+        rows.append((plus - minus) @ weight)
+    return amplitude * np.array(rows)
+
+
+_PULSES = {
+    text: Sequence.from_pulses(text).pulses
+    for train in _TRAINS
+    for text in (*train.firsts, train.cycle, train.last)
+    if text
+}
+
+
+def _pulse(field: Any, detuning: Reals, degrees: Fraction, envelope: list[float]) -> Spinor:
+    slices = []
+    for share in envelope:
+        across, along = field * share * math.radians(degrees), detuning * math.radians(degrees)
+        along = along / len(envelope)
+        half = np.hypot(abs(across), along) / 2
+        scale = -0.5j * np.sinc(half / np.pi)
+        slices.append((np.cos(half) + scale * along, scale * across))
+    return _in_turn(slices)
+
+
+def _in_turn(rotations: Iterable[Spinor]) -> Spinor:
+    (a, b), *later = rotations
+    for c, d in later:
+        a, b = c * a - d.conj() * b, d * a + c.conj() * b
+    return a, b
+
+
+def _power(rotation: Spinor, counts: Reals) -> Spinor:
+    a, b = rotation
+    sine = np.hypot(a.imag, abs(b))
+    half = counts[:, None] * np.arctan2(sine, a.real)
+    scale = np.sin(half) / np.maximum(sine, 1e-300)
+    return np.cos(half) + 1j * scale * a.imag, scale * b

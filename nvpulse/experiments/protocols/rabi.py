@@ -1,0 +1,98 @@
+"""Rabi oscillations: one square pulse against its length."""
+
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nvpulse.compiler import Play, Shot
+from nvpulse.drivers import Bench
+from nvpulse.experiments.acquisition.plan import Plan, Point, lay_out
+from nvpulse.experiments.data.table import Data, Quantity
+from nvpulse.experiments.protocols import ensemble, shots
+from nvpulse.experiments.protocols.fitting import (
+    Curve,
+    Fit,
+    FitFailure,
+    Unknown,
+    best_multiple,
+    finely,
+    solve,
+    usable,
+)
+from nvpulse.sequences import Pulse, Sequence, Shape
+from nvpulse.simulators.spins.draws import Reals
+from nvpulse.units import Value
+
+DURATION = Quantity("duration", "pulse length", "s")
+
+_FLAT = Shape("samples", samples=(1.0,))
+"""Square, also on a bench that shapes its pulses: the calibration is that of a square pulse."""
+
+
+def plan(
+    bench: Bench, *, durations: Iterable[Value] | None = None, t90: Value | None = None
+) -> Plan:
+    """The drive is the one that is believed to give `t90`. By default, for four turns."""
+    quarter = shots.pulse_time(bench, t90)
+    played = bench.on_grid(shots.pulses(bench, "90@+x", quarter)).timed.t90
+    if durations is None:
+        step = max(shots.on_clock(bench, played / 3), bench.settings.tick)
+        durations = [0, *(played + k * step for k in range(int(15 * played / step) + 1))]
+    asked = shots.scan(durations, "durations")
+    lengths, roundings = shots.clocked(bench, asked, "pulse length")
+    return Plan(
+        lay_out({DURATION: lengths}, [shots.CONTRAST]),
+        tuple(Point(((shots.BRIGHT, _shot(bench, length, played)),)) for length in lengths),
+        {"durations": asked, "t90": quarter},
+        facts={"t90": float(played), "calibrated_t90": float(bench.settings.calibration.t90)},
+        roundings=(*roundings, *shots.clocked(bench, [quarter], "t90")[1]),
+    )
+
+
+def _shot(bench: Bench, length: Fraction, t90: Fraction) -> Shot:
+    if not length:
+        return shots.BRIGHT
+    angle = 90 * length / t90
+    # The compiler would correct a π pulse by the calibration's t180.
+    steps = [Pulse(90)] * 2 if angle == 180 else [Pulse(angle)]
+    shape = bench.shape if bench.shape.is_square else _FLAT
+    timed = Sequence.from_pulses(steps, name="Rabi pulse").timed(t90=t90, shape=shape)
+    return Shot((Play(timed),), f"{float(angle):g}° pulse")
+
+
+def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
+    """`t90` is that at the calibration's amplitude and power, whatever drive was played."""
+    x, y, error = usable(data["duration"], data["contrast"], data.error("contrast"), fewest=8)
+
+    def oscillation(at: Reals, rabi: float, variance: float, spread: float, depth: float) -> Reals:
+        detuning, drive, weight = ensemble.spins(variance, spread)
+        return depth * ensemble.flipped(rabi * drive, detuning, at[:, None]) @ weight
+
+    fastest = 1 / (2 * np.median(np.diff(x)))
+    rates = np.linspace(0.25 / x[-1], fastest, 8 * len(x))
+    best, depth = best_multiple((np.sin(np.pi * rate * x) ** 2 for rate in rates), y, error)
+    rabi = float(rates[best])
+    unknowns = {
+        "rabi": Unknown(rabi, 0.1 / x[-1], 0),
+        "variance": Unknown((0.1 * rabi) ** 2, (0.1 * rabi) ** 2, 0, (2 * rabi) ** 2),
+        "spread": Unknown(1e-4, 1e-3, 0, 0.1),
+        "depth": Unknown(depth, float(np.ptp(y))),
+    }
+    solution = solve(partial(oscillation, x), y, error, unknowns)
+    solution.require_signal("depth", "no oscillation stands out. Run odmr first, or average more.")
+    solution.require_signal("rabi", "the Rabi frequency is left open. Lengthen --durations.")
+    if solution.values["rabi"] * x[-1] < 0.75:
+        raise FitFailure("the scan ends before the first turn. Lengthen --durations.")
+    solution.require_agreement("Run odmr first, or take finer --durations.")
+    expected = 1 / (4 * facts["t90"])
+    estimates = {
+        "t90": solution.derived(lambda rabi, **_: facts["calibrated_t90"] * expected / rabi, "s"),
+        "rabi_frequency": solution.estimate("rabi", "Hz"),
+        "drive_error": solution.derived(lambda rabi, **_: rabi / expected - 1),
+        "contrast": solution.estimate("depth"),
+    }
+    curve = Curve("contrast", finely(x), oscillation(finely(x), **solution.values))
+    return Fit(estimates, (curve,), solution.reduced_chi_squared, {"t90": estimates["t90"].value})
