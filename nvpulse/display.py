@@ -23,16 +23,22 @@ class Displayable:
         return _report(self._view).terminal(self)
 
     def _repr_html_(self) -> str:
-        return _report("output").notebook_html(self, _report(self._view))
+        return _report("notebook").as_html(self, _report(self._view))
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
+        # IPython adds the HTML. Left alone, it would store a dataclass's whole repr beside it.
+        return {"text/plain": _report("notebook").as_text(self, _report(self._view))}
 
 
 class Plottable(Displayable):
     """A value that also has a picture."""
 
     def plot(self, path: str | Path | None = None) -> "Figure":
-        """The picture, also saved if `path` (.png, .svg or .pdf) is given."""
+        """The picture, saved if `path` (.png, .svg or .pdf) is given. A notebook shows it once."""
         figure = _report(self._view).figure(self)
-        if path is not None:
+        if path is None:
+            _report("figure").show_after_cell(figure)
+        else:
             _report("output").save_figure(figure, path)
         return figure
 

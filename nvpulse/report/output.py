@@ -1,12 +1,8 @@
-"""What every view shares: blank figures, saving them, and HTML for notebooks."""
+"""What every view shares: blank figures, and saving them."""
 
-import base64
 import io
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING
-
-from rich.console import Console, RenderableType
 
 from nvpulse.errors import InputError
 from nvpulse.files import write_atomically
@@ -15,14 +11,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 AXIS_COLOURS = {"x": "#0072b2", "y": "#d55e00", "z": "#009e73"}
-_FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
+FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def new_figure(width: float = 8, height: float = 4.5) -> "Figure":
     """A figure that needs no display and leaves pyplot's state alone. Sizes are in inches."""
-    from matplotlib.figure import Figure
+    from nvpulse.report.figure import NotebookFigure
 
-    return Figure(figsize=(width, height), layout="constrained")
+    return NotebookFigure(figsize=(width, height), layout="constrained")
 
 
 def plot_text(text: str) -> str:
@@ -33,8 +29,8 @@ def plot_text(text: str) -> str:
 def figure_format(path: str | Path) -> str:
     """The picture format that `path` names. Call it early, to refuse before any long work."""
     suffix = Path(path).suffix.lower()
-    if suffix not in _FIGURE_SUFFIXES:
-        raise InputError(f"Cannot draw into {path}. End it in {', '.join(_FIGURE_SUFFIXES)}.")
+    if suffix not in FIGURE_SUFFIXES:
+        raise InputError(f"Cannot draw into {path}. End it in {', '.join(FIGURE_SUFFIXES)}.")
     return suffix[1:]
 
 
@@ -46,21 +42,3 @@ def figure_bytes(figure: "Figure", file_format: str) -> bytes:
 
 def save_figure(figure: "Figure", path: str | Path) -> None:
     write_atomically(path, figure_bytes(figure, figure_format(path)))
-
-
-def figure_html(figure: "Figure") -> str:
-    picture = base64.b64encode(figure_bytes(figure, "png")).decode()
-    return f'<img alt="plot" style="max-width:100%" src="data:image/png;base64,{picture}">'
-
-
-def terminal_html(renderable: RenderableType) -> str:
-    console = Console(record=True, width=110, file=io.StringIO(), force_jupyter=False, markup=False)
-    console.print(renderable)
-    return console.export_html(
-        inline_styles=True, code_format='<pre style="line-height:1.25">{code}</pre>'
-    )
-
-
-def notebook_html(value: object, view: ModuleType) -> str:
-    picture = figure_html(view.figure(value)) if hasattr(view, "figure") else ""
-    return terminal_html(view.terminal(value)) + picture

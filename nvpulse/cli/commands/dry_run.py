@@ -1,7 +1,7 @@
 from nvpulse.cli import options, targets
 from nvpulse.cli.output import emit, progress_bar, report_written
 from nvpulse.drivers import load_bench
-from nvpulse.report.output import figure_format
+from nvpulse.report.page import check_output, write_output
 
 
 def command(
@@ -27,11 +27,11 @@ def command(
 ) -> None:
     """Play a sequence through driver, emulator and simulated spins, and give a verdict.
 
-    It never contacts a real address.
+    It never contacts a real address. -o writes a page for the lab book (.html) or a picture.
 
     \b
     Examples:
-      nvpulse dry-run droid-r2d2
+      nvpulse dry-run droid-r2d2 -o report.html
       nvpulse dry-run dirac2 --bench pulseblaster --cycles 0:40:11 -o dry-run.png
     """
     loaded = load_bench(bench)
@@ -39,7 +39,7 @@ def command(
     timed = targets.engineered(timed, xyz, keep_disorder)
     counts = None if cycles is None else options.parse_cycles(cycles)
     if output:
-        figure_format(output)
+        check_output(output)
     from nvpulse.experiments.dry_run import dry_run
 
     with progress_bar("Simulating") as progress:
@@ -58,6 +58,6 @@ def command(
             progress=progress,
         )
     if output:
-        run.plot(output)
+        write_output(run, output)
         report_written(output)
     emit(run, as_json, passed=run.passed)

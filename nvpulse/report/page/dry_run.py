@@ -1,0 +1,80 @@
+"""The page of a dry run."""
+
+from nvpulse.experiments.dry_run import DryRun
+from nvpulse.report import dynamics, rules, sample
+from nvpulse.report.page import recipe
+from nvpulse.report.page.recipe import Code, call
+from nvpulse.report.page.rendering import diagram, picture, render
+from nvpulse.report.page.traces import Playing
+from nvpulse.sequences import TimedSequence
+from nvpulse.simulators.spins import Dynamics
+from nvpulse.theory import check
+from nvpulse.units import format_time
+
+
+def html(run: DryRun) -> str:
+    compiled, curves = run.compiled, run.dynamics
+    assert compiled.bench is not None
+    uploads = [
+        Playing(build, rehearsal, [f"upload {number}"] * len(build.program.shots))
+        for number, (build, rehearsal) in enumerate(
+            zip(compiled.builds, run.rehearsals, strict=True), start=1
+        )
+    ]
+    return render(
+        "dry_run.html",
+        compiled.bench,
+        uploads,
+        run=run,
+        timing=compiled.timing,
+        timed=compiled.timed,
+        engineering=_engineering(compiled.timed),
+        diagram=diagram(compiled.timed),
+        rules=list(compiled.rules.rules.values()),
+        curves=curves and picture(lambda: dynamics.figure(curves)),
+        values=curves and _values(curves),
+        sample_facts=sample.facts(run.sample),
+        files=recipe.files(compiled.bench, compiled.timing.requested, _statements(run)),
+    )
+
+
+def _engineering(timed: TimedSequence) -> str:
+    """The lines that follow the first in the rules' heading."""
+    return rules.heading(timed).plain.removeprefix(timed.name).partition("\n")[2]
+
+
+def _values(curves: Dynamics) -> list[list[str]]:
+    rows = [["cycles", "time", *(f"along {axis}" for axis in curves.polarization)]]
+    for row, count in enumerate(curves.cycles):
+        pairs = ((values[row], curves.error[a][row]) for a, values in curves.polarization.items())
+        cells = (f"{value:z.5f}" + f" ± {error:.5f}" * bool(error > 0) for value, error in pairs)
+        rows.append([f"{count:,}", format_time(curves.time[row]), *cells])
+    return rows
+
+
+def _statements(run: DryRun) -> list[str]:
+    report, curves = run.compiled.rules, run.dynamics
+    claimed = check(report.timed).rules
+    required = [n for n, rule in report.rules.items() if rule.demanded > claimed[n].demanded]
+    again = call(
+        "run = nv.dry_run",
+        Code("timed"),
+        recipe.BENCH_FILE,
+        Code("sample"),
+        cycles=_cycles(run),
+        require=required or None,
+        strict=report.strict or None,
+        seed=run.seed,
+        **{key: getattr(curves, key, None) for key in ("engine", "spins", "draws")},
+    )
+    table = recipe.literal(recipe.sample_table(run.sample))
+    return [f"sample = {table}", again, call("nv.write_page", Code("run"), "again.html")]
+
+
+def _cycles(run: DryRun) -> list[int]:
+    if run.dynamics:
+        return list(run.dynamics.cycles)
+    shots = [shot for build in run.compiled.builds for shot in build.program.shots]
+    # Each count has six shots: three starts, and two readout signs.
+    sequence = run.compiled.timed.sequence
+    return [p.cycles for shot in shots[::6] for p in shot.parts if p.timed.sequence is sequence]

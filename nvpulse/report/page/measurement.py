@@ -1,0 +1,163 @@
+"""The page of a sweep, or of any other measurement."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from nvpulse.drivers import Bench
+from nvpulse.errors import NvpulseError
+from nvpulse.experiments.acquisition.batches import Batch
+from nvpulse.experiments.acquisition.plan import Plan
+from nvpulse.experiments.data.result import Result
+from nvpulse.experiments.data.table import Data, Quantity
+from nvpulse.experiments.dry_run import Rehearsal, rehearse
+from nvpulse.experiments.emulation import EmulatedRig
+from nvpulse.experiments.protocols.fitting import Estimate
+from nvpulse.report import measurement, sample
+from nvpulse.report.page import recipe
+from nvpulse.report.page.recipe import Code, call
+from nvpulse.report.page.rendering import diagram, picture, render, worst_rules
+from nvpulse.report.page.traces import Playing
+from nvpulse.simulators.spins import load_sample
+from nvpulse.units import format_quantity
+
+_MOST_ROWS = 2000
+
+
+def html(result: Result) -> str:
+    """A run keeps no traces, so its programs are played again here, on emulators."""
+    plan, every, bench = result.played
+    batches = list({batch.build.name: batch for batch in reversed(every)}.values())[::-1]
+    rehearsals, not_rehearsed = _rehearsals(bench, batches)
+    uploads = [
+        Playing(batch.build, rehearsal, list(_groups(plan, batch, number)))
+        for number, (batch, rehearsal) in enumerate(zip(batches, rehearsals, strict=True), start=1)
+    ]
+    simulation = result.record.simulation
+    settings = _settings(plan)
+    ends = dict.fromkeys((0, len(settings) - 1)) if settings else ()
+    # The template has a place for each of these already.
+    listed = {str(each) for timing in plan.timings[: len(settings)] for each in timing.roundings}
+    listed |= {
+        rule.problem for report in plan.rules for rule in report.rules.values() if rule.failed
+    }
+    return render(
+        "measurement.html",
+        bench,
+        uploads,
+        result=result,
+        record=result.record,
+        problems=[problem for problem in result.problems if problem not in listed],
+        other_roundings=[line for line in result.record.rounding if line not in listed],
+        not_rehearsed=not_rehearsed,
+        same_programs=[batch.build.name for batch in every] == result.record.programs,
+        settings=list(zip(settings, plan.timings, plan.rules, strict=False)),
+        diagrams=[
+            (settings[k], plan.timings[k].timed, diagram(plan.timings[k].timed)) for k in ends
+        ],
+        rules=worst_rules(plan.rules),
+        curves=picture(lambda: measurement.figure(result)),
+        with_error=measurement.with_error,
+        rates=_rates(result),
+        values=_values(result.data),
+        sample_facts=sample.facts(load_sample(simulation["sample"])) if simulation else [],
+        files=recipe.files(bench, plan.settings.get("sequence"), _statements(result, plan)),
+    )
+
+
+def _rehearsals(bench: Bench, batches: list[Batch]) -> tuple[list[Rehearsal | None], str]:
+    """With the reason, if the emulators cannot play them."""
+    try:
+        with EmulatedRig(bench) as rig:
+            return [rehearse(rig, batch.build) for batch in batches], ""
+    except NvpulseError as error:
+        return [None] * len(batches), str(error)
+
+
+def _text(value: float, quantity: Quantity) -> str:
+    return format_quantity(value, quantity.unit) if quantity.unit else f"{value:z.10g}"
+
+
+def _point(data: Data, index: int, axes: tuple[Quantity, ...]) -> str:
+    """Where a point lies on `axes`, like "λ = 0.5, τ = 25 ns"."""
+    couplings = [q for q in data.columns if q.name[0] == "g" and q.name.endswith("_requested")]
+    shown = [q for axis in axes for q in (couplings if axis.name == "couplings" else [axis])]
+    values = (float(f"{data.on_grid(q.name).flat[index]:.10g}") for q in shown)
+    return ", ".join(f"{q.label} = {_text(v, q)}" for q, v in zip(shown, values, strict=True))
+
+
+def _timing_axes(data: Data) -> tuple[Quantity, ...]:
+    return tuple(axis for axis in data.axes if axis.name != "cycles")
+
+
+def _settings(plan: Plan) -> list[str]:
+    """What tells each of the plan's timings from the others."""
+    count = min(len(plan.timings), len(plan.rules))
+    if count < 2:
+        return [""] * count
+    each = len(plan.points) // count
+    return [_point(plan.layout, k * each, _timing_axes(plan.layout)) for k in range(count)]
+
+
+def _groups(plan: Plan, batch: Batch, number: int) -> Iterator[str]:
+    axes = _timing_axes(plan.layout) if len(plan.timings) > 1 else ()
+    for index in batch.points:
+        group = _point(plan.layout, index, axes) or f"upload {number}"
+        yield from [group] * 2 * len(plan.points[index].pairs)
+    yield from [f"references of upload {number}"] * 2 * batch.references
+
+
+def _rates(result: Result) -> list[list[str]]:
+    """The heading and the rows of the table of decay rates."""
+    data, rates = result.data, result.rates
+    if rates is None:
+        return []
+    rows = [["", "x and y (1/ms)", "z (1/ms)"]]
+    columns = (
+        rates.transverse,
+        rates.transverse_error,
+        rates.longitudinal,
+        rates.longitudinal_error,
+    )
+    for row, values in enumerate(zip(*(column / 1e3 for column in columns), strict=True)):
+        cells = (measurement.with_error(Estimate(*pair)) for pair in (values[:2], values[2:]))
+        place = _point(data, row * data.shape[-1], data.axes[:-1])
+        rows.append([place, *(cell or "no fit" for cell in cells)])
+    return rows
+
+
+def _values(data: Data) -> list[list[str]]:
+    """The heading and the rows of the table of every point, up to a limit."""
+    given = [*data.axes, *data.columns]
+    rows = range(min(data.size, _MOST_ROWS))
+    columns = [[_text(v, q) for v in data.on_grid(q.name).flat[: len(rows)]] for q in given]
+    for channel in data.channels:
+        values, errors = data[channel.name].ravel(), data.error(channel.name).ravel()
+        columns.append([_measured(values[row], errors[row], channel.unit) for row in rows])
+    headings = [quantity.label for quantity in (*given, *data.channels)]
+    return [headings, *map(list, zip(*columns, strict=True))]
+
+
+def _measured(value: float, error: float, unit: str) -> str:
+    if math.isnan(value):
+        return "not measured"
+    return measurement.with_error(Estimate(value, error, unit))
+
+
+def _statements(result: Result, plan: Plan) -> list[str]:
+    record = result.record
+    keywords: dict[str, Any] = {k: v for k, v in plan.settings.items() if k != "sequence"}
+    keywords |= {k: getattr(record, k) for k in ("averages", "repetitions", "points_per_upload")}
+    sequence = [Code("timed")] if "sequence" in plan.settings else []
+    lines = []
+    if record.simulation:
+        how = dict(record.simulation)
+        table = recipe.sample_table(load_sample(how.pop("sample")))
+        lines.append(f"sample = {recipe.literal(table)}")
+        lab = call("lab = nv.emulate", recipe.BENCH_FILE, Code("sample"), seed=record.seed, **how)
+    else:
+        lines.append("# This plays on the real instruments.")
+        lab = call("lab = nv.connect", recipe.BENCH_FILE)
+    run = call("result = lab.run", record.protocol, *sequence, **keywords)
+    write = call("nv.write_page", Code("result"), "again.html")
+    return [*lines, lab, "with lab:", "    " + run.replace("\n", "\n    "), write]

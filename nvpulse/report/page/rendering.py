@@ -1,0 +1,143 @@
+"""Filling the templates, and the parts that every page has."""
+
+import base64
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cache
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from nvpulse.drivers import Bench, Build
+from nvpulse.drivers.generator import Usage
+from nvpulse.errors import NvpulseError
+from nvpulse.report import rules, sequence
+from nvpulse.report.output import figure_bytes, new_figure
+from nvpulse.report.page.traces import Playing, channel_data
+from nvpulse.sequences import TimedSequence
+from nvpulse.theory import ZERO, RuleReport, RuleResult
+from nvpulse.units import format_quantity, format_time
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SCRIPTS = ("traces.js", "shots.js", "drawing.js", "viewer.js", "sheet.js")
+_LARGEST_SVG = 400_000  # bytes; a busier picture is smaller as a PNG
+
+
+@dataclass(frozen=True)
+class Picture:
+    """An image as a data address and its width in pixels, or else the `problem` in drawing it."""
+
+    source: str = ""
+    width: int = 0
+    problem: str = ""
+
+
+def render(template: str, bench: Bench, uploads: Sequence[Playing], **content: Any) -> str:
+    script = '"use strict";\n' + "\n".join(map(_source, _SCRIPTS))
+    builds = [upload.build for upload in uploads]
+    rehearsals = [upload.rehearsal for upload in uploads if upload.rehearsal]
+    page = _environment().get_template(template)
+    text = page.render(
+        style=Markup(_source("page.css")),
+        script=Markup(script),
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        version=version("nvpulse"),
+        written=datetime.now().astimezone().strftime("%Y-%m-%d %H:%M UTC%z"),
+        bench=bench,
+        builds=builds,
+        memory=_fullest(builds),
+        channels=channel_data(uploads),
+        rehearsed=bool(rehearsals),
+        effect=rehearsals[0].effect if rehearsals else None,
+        mismatches=[
+            (number, mismatch)
+            for number, upload in enumerate(uploads, start=1)
+            for mismatch in upload.mismatches
+        ],
+        **content,
+    )
+    # A name taken from a file's name can hold bytes that are no text.
+    return text.encode(errors="replace").decode()
+
+
+def picture(draw: Callable[[], "Figure"]) -> Picture:
+    try:
+        figure = draw()
+    except NvpulseError as error:
+        return Picture(problem=str(error))
+    kind, content = "svg+xml", figure_bytes(figure, "svg")
+    if len(content) > _LARGEST_SVG:
+        kind, content = "png", figure_bytes(figure, "png")
+    source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+    return Picture(source, round(96 * figure.get_figwidth()))
+
+
+def diagram(timed: TimedSequence) -> Picture:
+    """One cycle's pulses over its frames."""
+
+    def draw() -> "Figure":
+        figure = new_figure(10.5, 2.7)
+        pulses, frames = figure.subplots(2, sharex=True, height_ratios=(1, 1.6))
+        sequence.draw_pulses(pulses, timed)
+        sequence.draw_frames(frames, timed)
+        frames.set_xlabel("time in the cycle (ns)")
+        return figure
+
+    return picture(draw)
+
+
+def worst_rules(reports: Sequence[RuleReport]) -> list[RuleResult]:
+    """Each rule with its largest residuals among `reports`. It fails if it fails in any."""
+    found = []
+    for results in zip(*(report.rules.values() for report in reports), strict=True):
+        readings: dict[str, Any] = {
+            key: max(getattr(result, key) for result in results)
+            for key in ("ideal", "finite", "best_start", "demanded")
+        }
+        found.append(replace(max(results, key=lambda r: (r.failed, r.ideal)), **readings))
+    return found
+
+
+def _fullest(builds: Iterable[Build]) -> list[tuple[str, Usage]]:
+    """For each instrument and resource, the most that one upload takes."""
+    most: dict[tuple[str, str], Usage] = {}
+    for build in builds:
+        for name, upload in build.uploads.items():
+            for usage in upload.usage:
+                if usage.used >= most.get((name, usage.what), usage).used:
+                    most[name, usage.what] = usage
+    return [(name, usage) for (name, _), usage in most.items()]
+
+
+def _source(name: str) -> str:
+    environment = _environment()
+    assert environment.loader is not None
+    return environment.loader.get_source(environment, name)[0]
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("nvpulse.report.page"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters |= {
+        "time": format_time,
+        "quantity": format_quantity,
+        "vector": rules.vector,
+        "cycle": sequence.describe_cycle,
+        "whole": "{:,}".format,
+        "counted": lambda count, noun: f"{count:,} {noun}{'s' * (count != 1)}",
+        "residual": lambda value: f"{value:.3g}" if value >= ZERO else "0",
+    }
+    return environment
