@@ -14,6 +14,7 @@ from qcodes.instrument_drivers.tektronix import TektronixAWG5014
 from nvpulse.compiler import Clocking
 from nvpulse.drivers.awg5014.awg_file import AwgFile
 from nvpulse.drivers.awg5014.encoding import ANALOG, MARKERS, PEAK, Awg5014Limits, AwgUpload, encode
+from nvpulse.drivers.awg5014.lab_settings import put_back, read_lab_settings
 from nvpulse.drivers.generator import (
     NAME_PREFIX,
     Capabilities,
@@ -71,15 +72,15 @@ class AWG5014C(ScpiGenerator, TektronixAWG5014):
         self._in_use = ()
         self.make_safe()
         self.errors()  # whatever was queued before is not about this upload
-        # Loading a file resets what it leaves out. After a fault, the first reading stands.
-        self._to_put_back = self._to_put_back or self._read_lab_settings(upload.file.channels)
         self.change_folder(_FOLDER)
         for name in _OUR_FILES.findall(self.get_filenames()):
             self.write(f'MMEMory:DELete "{name}"')
         self.write_block(f'MMEMory:DATA "{upload.name}.awg"', upload.content, progress)
         self.wait_until_done()
+        # Loading a file resets what it leaves out. After a fault, the first reading stands.
+        self._to_put_back = self._to_put_back or read_lab_settings(self)
         self.load_awg_file(f"{_FOLDER}\\{upload.name}.awg")
-        self._put_lab_settings_back()
+        put_back(self, self._to_put_back, upload.file.channels)
         if upload.program.triggered:
             # QCoDeS's writer and parser disagree on which code in the file means external.
             self.trigger_source("EXT")
@@ -144,13 +145,13 @@ class AWG5014C(ScpiGenerator, TektronixAWG5014):
         self.invalidate_cache()
 
     def make_awg_file(
-        self, waveforms: Any, m1s: Any, m2s: Any, nreps: Any, *a: Any, **k: Any
+        self, waveforms: Any, m1s: Any, m2s: Any, nreps: Any, *args: Any, **kwargs: Any
     ) -> bytes:
         """As in QCoDeS, but refusing what the hardware sequencer cannot play."""
         waves = [waveforms] if np.ndim(waveforms[0][0]) == 0 else waveforms
         if violations := list(self._unplayable(min(len(w) for ch in waves for w in ch), nreps)):
             raise LimitError(violations)
-        return super().make_awg_file(waveforms, m1s, m2s, nreps, *a, **k)
+        return super().make_awg_file(waveforms, m1s, m2s, nreps, *args, **kwargs)
 
     def make_send_and_load_awg_file(self, *args: Any, **kwargs: Any) -> None:
         """As in QCoDeS, whose path loses its last backslash when a terminator is set."""
@@ -205,33 +206,6 @@ class AWG5014C(ScpiGenerator, TektronixAWG5014):
         expected |= {"GOTO:STATe": 1, "GOTO:INDex": 1} if is_last else {"GOTO:STATe": 0}
         for header, value in expected.items():
             yield float(self.ask(f"SEQuence:ELEMent{number}:{header}?")) == value
-
-    def _read_lab_settings(self, in_use: tuple[int, ...]) -> dict[str, str]:
-        """What suits the lab's cabling and is no part of a program, in the order to set it."""
-        headers = [
-            f"SOURce1:ROSCillator:{key}" for key in ("SOURce", "TYPE", "FREQuency", "MULTiplier")
-        ]
-        headers += [f"TRIGger:{key}" for key in ("IMPedance", "LEVel")]
-        for number in range(1, self.num_channels + 1):
-            source = f"SOURce{number}"
-            headers += [f"AWGControl:DOUTput{number}:STATe", f"OUTPut{number}:FILTer:FREQuency"]
-            headers += [f"{source}:COMBine:FEED", f"{source}:SKEW"]
-            headers += [f"AWGControl:DC{number}:VOLTage:OFFSet"]
-            if number not in in_use:
-                headers += [f"{source}:VOLTage:{key}" for key in ("AMPLitude", "OFFSet")]
-            for marker in (f"{source}:MARKer1", f"{source}:MARKer2"):
-                levels = [f"{marker}:VOLTage:HIGH", f"{marker}:VOLTage:LOW"]
-                # On the way from the defaults, high must stay above low.
-                levels = levels[::-1] if float(self.ask(levels[1] + "?")) < 0 else levels
-                headers += [*levels, f"{marker}:DELay"]
-        return {
-            header: self.ask(header + "?").strip() for header in [*headers, "AWGControl:DC:STATe"]
-        }
-
-    def _put_lab_settings_back(self) -> None:
-        for header, value in self._to_put_back.items():
-            if self.ask(header + "?").strip() != value:
-                self.write(f"{header} {value}")
 
 
 def _limits(init: Init) -> Awg5014Limits:

@@ -45,7 +45,11 @@ class Endpoint:
 
 def connect(endpoint: Endpoint, timeout: float) -> Any:
     """A `pulsestreamer.PulseStreamer` with two more methods, `send_steps` and `disconnect`."""
-    return _client_class()(endpoint, timeout)
+    client_class = _client_class()
+    try:
+        return client_class(endpoint, timeout)
+    except Exception as error:
+        raise InstrumentError(f"no Pulse Streamer answers at {endpoint.host} ({error})") from error
 
 
 def vendor() -> Any:

@@ -78,8 +78,8 @@ class PulseStreamer(PulseGenerator, Instrument):
         **kwargs: Any,
     ) -> None:
         endpoint = Endpoint.parse(address)
-        if isinstance(timeout, bool) or not isinstance(timeout, int | float) or not timeout > 0:
-            raise InputError(f"timeout: {quote(timeout)} is not a positive number of seconds.")
+        if type(timeout) not in (int, float) or not 0 < timeout <= 3600:
+            raise InputError(f"timeout: {quote(timeout)} is not a number of seconds up to 3600.")
         self.limits = _limits({"limits": limits})
         self._timeout = timeout
         self._loaded: _Loaded | None = None

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from nvpulse.files import validate
 from nvpulse.simulators.instruments.awg5014.reader import AwgFileError, Line, read_awg
-from nvpulse.simulators.instruments.awg5014.sequencer import LIMITS, Sequencer
+from nvpulse.simulators.instruments.awg5014.sequencer import Limits, Sequencer
 from nvpulse.simulators.instruments.awg5014.settings import (
     MODE,
     OFFSET,
@@ -33,8 +34,7 @@ class AWG5014CEmulator(ScpiEmulator):
 
     def __init__(self, init: Mapping[str, Any] | None = None, *, port: int = 0) -> None:
         super().__init__(init, port=port)
-        changed = (self.init.get("limits") or {}).items()
-        self.limits = {**LIMITS, **{key.lower(): int(value) for key, value in changed}}
+        self.limits = validate(Limits, self.init.get("limits") or {}, "init.limits").model_dump()
         self.disk = Disk()
         self.settings |= SETTINGS
         self._reset()
@@ -205,5 +205,5 @@ class AWG5014CEmulator(ScpiEmulator):
         if command.arguments[0].upper() == "ALL":
             self.sequencer.waveforms.clear()
         else:
-            del self.sequencer.waveforms[self._known_name(command)]
+            self.sequencer.waveforms.pop(command.arguments[0], None)
         self._edited()

@@ -3,16 +3,17 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
+from nvpulse.files import Schema
 from nvpulse.simulators.instruments.awg5014.reader import Line
 from nvpulse.timeline import Block
 
-LIMITS = {
-    "min_points": 250,
-    "memory_points": 16_200_000,
-    "waveforms": 16_200,
-    "steps": 8000,
-    "repeats": 65_536,
-}
+
+class Limits(Schema):
+    min_points: int = 250
+    memory_points: int = 16_200_000
+    waveforms: int = 16_200
+    steps: int = 8000
+    repeats: int = 65_536
 
 
 @dataclass

@@ -11,6 +11,7 @@ from http.server import BaseHTTPRequestHandler
 from typing import Any
 
 from nvpulse.errors import InputError
+from nvpulse.files import Schema, validate
 from nvpulse.simulators.instruments.emulator import Emulator, Playback
 from nvpulse.simulators.instruments.pulsestreamer.device import ZERO, Device
 from nvpulse.simulators.instruments.pulsestreamer.outputs import STEP_BYTES
@@ -25,6 +26,11 @@ _STREAM_COMMAND = 0
 _FAILED = 1
 
 
+class _Limits(Schema):
+    steps: int = 2_000_000
+    min_pulse_ns: int = 3
+
+
 class PulseStreamerEmulator(Emulator):
     """Firmware before 1.1 has no binary port. The ports are fixed, so `port` is not used."""
 
@@ -32,10 +38,8 @@ class PulseStreamerEmulator(Emulator):
         self, init: Mapping[str, Any] | None = None, *, port: int = 0, firmware: str = "2.1.0"
     ) -> None:
         super().__init__(init, port=port)
-        limits = {key.lower(): value for key, value in (self.init.get("limits") or {}).items()}
-        self.device = Device(
-            firmware, int(limits.get("steps", 2_000_000)), int(limits.get("min_pulse_ns", 3))
-        )
+        limits = validate(_Limits, self.init.get("limits") or {}, "init.limits")
+        self.device = Device(firmware, limits.steps, limits.min_pulse_ns)
         self.lock = threading.RLock()
         self.servers: list[LoopbackServer] = []
 
