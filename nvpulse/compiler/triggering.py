@@ -1,5 +1,9 @@
 """Sharing a shot between a master for laser and gates, and a triggered instrument."""
 
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+
 import numpy as np
 
 from nvpulse.compiler.program import Clocking, Program
@@ -15,30 +19,35 @@ def split_at_trigger(
     """Each shot's microwave burst, and each shot's laser, gates and trigger.
 
     The trigger is a copy of the polarising laser pulse, so it adds no edge. A burst starts one
-    trigger delay later and ends within the readout, in good time for the next trigger.
+    trigger delay later and ends within the readout, in good time for the next trigger. It
+    begins and ends idle, because some instruments hold its first or last sample while they wait.
     """
-    settings = program.settings
-    roles = settings.wiring.microwave_roles
+    roles = program.settings.wiring.microwave_roles
     bursts, masters = [], []
+    late = overrun = 0
     for output in program.outputs:
-        lines = output.select(*OPTICAL_ROLES).window()
-        first_laser = int(np.flatnonzero(lines.levels[0])[0])
-        trigger = np.arange(len(lines.ticks)) == first_laser
-        block = Block.of(lines.ticks, np.vstack([lines.levels, trigger]))
-        masters.append(Timeline(output.tick, (*OPTICAL_ROLES, "trigger"), (block,)))
-
+        master, edge = _with_trigger(output)
         microwave = output.select(*roles)
-        start = int(lines.edges[first_laser]) + program.delays["trigger"]
+        start = edge + program.delays["trigger"]
         quiet_head, quiet_tail = _quiet_ticks(microwave)
-        needed = max(microwave.length - quiet_tail - start, slave.shortest)
+        needed = max(microwave.length - quiet_tail + 1 - start, slave.shortest)
         stop = start + -(-needed // slave.granule) * slave.granule
-        _refuse_misfit(
-            ("shot.settle", "the trigger delay outlasts the dark time", start - quiet_head),
-            ("shot.rest", "the shortest burst outlasts the shot", stop - microwave.length),
-            program=program,
-        )
-        bursts.append(microwave.cut(start, stop))
+        late, overrun = max(late, start + 1 - quiet_head), max(overrun, stop - microwave.length)
+        masters.append(master)
+        bursts.append(microwave.cut(start, min(stop, microwave.length)))
+    if violations := list(_misfits(program, late, overrun)):
+        raise LimitError(violations)
     return tuple(bursts), tuple(masters)
+
+
+def _with_trigger(output: Timeline) -> tuple[Timeline, int]:
+    """Laser, gates and trigger, and the tick at which the trigger rises."""
+    lines = output.select(*OPTICAL_ROLES).window()
+    laser = lines.levels[0] != 0
+    first = int(laser.argmax())
+    trigger = laser & (np.cumsum(~laser) == first)
+    block = Block.of(lines.ticks, np.vstack([lines.levels, trigger]))
+    return Timeline(output.tick, (*OPTICAL_ROLES, "trigger"), (block,)), int(lines.edges[first])
 
 
 def _quiet_ticks(microwave: Timeline) -> tuple[int, int]:
@@ -48,12 +57,30 @@ def _quiet_ticks(microwave: Timeline) -> tuple[int, int]:
     return int(first.ticks[0]), int(last.ticks[-1])
 
 
-def _refuse_misfit(*misfits: tuple[str, str, int], program: Program) -> None:
-    tick = program.settings.tick
-    violations = [
-        Violation(key, "trigger", problem, f"Raise it by {format_time(ticks * tick)} or more")
-        for key, problem, ticks in misfits
-        if ticks > 0
-    ]
-    if violations:
-        raise LimitError(violations)
+def _misfits(program: Program, late: int, overrun: int) -> Iterator[Violation]:
+    """`late` and `overrun` are the ticks by which the worst burst misses its shot at either end."""
+    settings = program.settings
+    for key, problem, ticks in (
+        ("settle", "the microwaves are due before the trigger delay is over", late),
+        ("rest", "the shortest burst outlasts the shot", overrun),
+    ):
+        if ticks > 0:
+            least = format_time(_lengthened(program, key, ticks), 10)
+            yield Violation(f"shot.{key}", "trigger", problem, f"Raise it to {least} or more")
+    mixer = settings.calibration.mixer
+    if (mixer.offset_i or mixer.offset_q) and settings.wiring.switch is None:
+        yield Violation(
+            "calibration.mixer",
+            "trigger",
+            "I and Q rest at 0 V between bursts, where the mixer's offsets would leak",
+            "Wire a `switch`, or null the offsets outside the instrument",
+        )
+
+
+def _lengthened(program: Program, key: str, ticks: int) -> Fraction:
+    """A shot time that plays at least `ticks` longer, and that the master's grid leaves alone."""
+    settings = program.settings
+    played = [each.played for each in program.roundings if each.what == f"shot.{key}"]
+    wanted = max(played, default=getattr(settings.shot, key)) + ticks * settings.tick
+    step = math.gcd(*program.outputs[0].select(*OPTICAL_ROLES).window().ticks.tolist())
+    return math.ceil(wanted / (step * settings.tick)) * step * settings.tick

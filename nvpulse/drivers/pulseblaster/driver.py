@@ -1,0 +1,224 @@
+"""The QCoDeS driver."""
+
+import contextlib
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+from qcodes import validators
+from qcodes.instrument import Instrument
+from qcodes.parameters import Parameter
+
+from nvpulse.compiler import Clocking
+from nvpulse.drivers.generator import (
+    Capabilities,
+    Init,
+    PortProgram,
+    Progress,
+    PulseGenerator,
+    Upload,
+)
+from nvpulse.drivers.pulseblaster.connection import Connection
+from nvpulse.drivers.pulseblaster.encoding import BlasterUpload, encode
+from nvpulse.drivers.pulseblaster.instructions import Instruction, to_words
+from nvpulse.drivers.pulseblaster.words import ON, PORTS, Board, Opcode, Word
+from nvpulse.errors import InstrumentError, quote
+from nvpulse.units import Value, format_frequency, format_time, parse_time
+
+_AT_REST = ("reset", "stopped")
+_STATIC_TICKS = 50
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    words: tuple[Word, ...]
+    name: str | None = None
+
+
+class PulseBlaster(PulseGenerator, Instrument):
+    """SpinCore PulseBlaster ESR-PRO, with digital ports `d0` to `d20`.
+
+    `address` is the board number. `clock` is its oscillator, which cannot be read from it, and
+    `limits` overrides `BlasterLimits`. `timeout` is how long the status may take to follow a
+    command. `library` stands in for the `spinapi` package. Opening and closing change no output.
+    """
+
+    emulator = "nvpulse.simulators.instruments.pulseblaster.PulseBlasterEmulator"
+    reads_back = False
+
+    def __init__(
+        self,
+        name: str,
+        address: str | int,
+        *,
+        clock: Value | None = None,
+        limits: Init | None = None,
+        timeout: Value = 1,
+        library: ModuleType | None = None,
+        **kwargs: Any,
+    ) -> None:
+        self._board = Board.from_init({"clock": clock, "limits": limits})
+        self._timeout = float(parse_time(timeout, "init.timeout"))
+        self._connection = Connection(address, self._board, library)
+        self._loaded: _Loaded | None = None
+        self._is_fresh = False  # sent with the outputs low, and not started or overwritten since
+        self._levels: int | None = None
+        super().__init__(name, **kwargs)
+        self._add_parameters()
+        self._connection.open()
+
+    @classmethod
+    def capabilities(cls, sample_rate: Fraction, init: Init) -> Capabilities:
+        step = (sample_rate / Board.from_init(init).clock).numerator
+        return Capabilities((), PORTS, 0.0, Clocking(granule=step, edge=step))
+
+    @classmethod
+    def encode(cls, program: PortProgram, init: Init) -> BlasterUpload:
+        return encode(program, Board.from_init(init))
+
+    def load(self, upload: Upload, progress: Progress) -> None:
+        assert isinstance(upload, BlasterUpload)
+        if upload.board != self._board:
+            raise InstrumentError(
+                f"the program is for a board at {format_frequency(upload.board.clock)} with the "
+                f"bench file's limits, and {self.name} was opened with other settings"
+            )
+        self._send(_Loaded(upload.words, upload.name), progress)
+
+    def load_instructions(self, instructions: Iterable[Instruction]) -> None:
+        """Load (flags, opcode, data, duration) for each word. The outputs stay low until `start`.
+
+        The fields are those of `pb_inst_pbonly`, but an opcode may be a name, and a duration is
+        text with a unit, or seconds. Flags without short-pulse bits last for the whole word.
+        """
+        self._send(_Loaded(to_words(instructions, self._board, self.name)))
+
+    def holds(self, upload: Upload) -> bool:
+        return self._loaded is not None and self._loaded.name == upload.name and self._is_ready()
+
+    def start(self) -> None:
+        """Play what was loaded from its first word."""
+        if (loaded := self._loaded) is None:
+            raise InstrumentError(f"{self.name} holds no complete program")
+        if not self._is_ready():
+            self._send(loaded)
+        self._is_fresh = False
+        self._remember(None)
+        self._connection.start()
+        may_end = any(word.opcode == Opcode.STOP for word in loaded.words)
+        self._await("start", "running", "waiting", *["stopped"] * may_end)
+
+    def trigger(self) -> None:
+        """Go on from a WAIT, as the trigger input would."""
+        if (status := self.status()) != "waiting":
+            raise InstrumentError(f"{self.name} is not at a WAIT: its status is {quote(status)}")
+        self._connection.start()
+
+    def wait_until_finished(self, timeout: float) -> None:
+        """Return once the program has reached a STOP. `timeout` is in seconds."""
+        self._await("finish", "stopped", seconds=timeout)
+
+    def stop(self) -> None:
+        """Set every output low. `start` plays the same program again."""
+        # A stop alone may freeze the outputs high, so the board is first made to play all low.
+        self._play_static(0)
+        self._connection.stop()
+        self._await("stop", *_AT_REST)
+
+    def make_safe(self) -> None:
+        if not self._is_ready():
+            self.stop()
+
+    def reconnect(self) -> None:
+        self._loaded, self._is_fresh = None, False
+        self._connection.reopen()
+
+    def get_idn(self) -> dict[str, str | None]:
+        library, firmware = self._connection.versions()
+        return {
+            "vendor": "SpinCore",
+            "model": "PulseBlaster ESR-PRO",
+            "serial": None,
+            "firmware": firmware,
+            "library": library,
+        }
+
+    def close(self) -> None:
+        try:
+            if hasattr(self, "_connection"):  # QCoDeS strips a closed instrument
+                self._connection.close()
+        finally:
+            super().close()
+
+    def _send(self, loaded: _Loaded, progress: Progress = lambda done, total: None) -> None:
+        self._loaded = None
+        self.stop()
+        try:
+            self._connection.program(loaded.words, progress)
+        except BaseException:
+            # The trigger input must not find half a program.
+            with contextlib.suppress(Exception):
+                self.stop()
+            raise
+        self._loaded, self._is_fresh = loaded, True
+
+    def _is_ready(self) -> bool:
+        """Whether our program still waits for `start`, with the outputs low."""
+        self._is_fresh = self._is_fresh and self.status() in _AT_REST
+        return self._is_fresh
+
+    def _play_static(self, levels: int) -> None:
+        self._is_fresh = False
+        self._remember(None)
+        word = Word(ON | levels, _STATIC_TICKS)
+        self._connection.program((word, word.doing(Opcode.BRANCH)), lambda done, total: None)
+        # A board that ignored the stop would go on saying "running" with its old program.
+        self._await("stop", *_AT_REST)
+        self._connection.start()
+        self._await("set its outputs", "running")
+        self._remember(levels)
+
+    def _remember(self, levels: int | None) -> None:
+        self._levels = levels
+        for port in PORTS:
+            self.parameters[port].get()  # for snapshots, which read the cache
+
+    def _get_level(self, bit: int) -> int | None:
+        return None if self._levels is None else self._levels >> bit & 1
+
+    def _set_level(self, bit: int, level: int) -> None:
+        self._play_static((self._levels or 0) & ~(1 << bit) | int(level) << bit)
+
+    def _await(self, action: str, *states: str, seconds: float | None = None) -> None:
+        seconds = self._timeout if seconds is None else seconds
+        deadline = time.monotonic() + seconds
+        while (status := self.status()) not in states:
+            if time.monotonic() > deadline:
+                raise InstrumentError(
+                    f"{self.name} did not {action} within {format_time(seconds)}: "
+                    f"its status is {quote(status)}"
+                )
+            time.sleep(0.002)
+
+    def _add_parameters(self) -> None:
+        self.clock: Parameter = self.add_parameter(
+            "clock", label="Clock", unit="Hz", get_cmd=lambda: float(self._board.clock)
+        )
+        self.status: Parameter = self.add_parameter(
+            "status",
+            get_cmd=self._connection.status,
+            docstring='"reset", "running", "waiting" (for a trigger) or "stopped".',
+        )
+        for bit, port in enumerate(PORTS):
+            self.add_parameter(
+                port,
+                label=f"Static level of {port}",
+                vals=validators.Enum(0, 1),
+                get_cmd=partial(self._get_level, bit),
+                set_cmd=partial(self._set_level, bit),
+                docstring="Setting it stops any program. It reads as last set, else None.",
+            )

@@ -1,0 +1,63 @@
+"""The emulator that a dry run starts."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from nvpulse.files import validate
+from nvpulse.simulators.instruments.emulator import Emulator, Playback
+from nvpulse.simulators.instruments.pulseblaster.board import Board
+from nvpulse.simulators.instruments.pulseblaster.core import OUTPUT_BITS, Hardware
+from nvpulse.simulators.instruments.pulseblaster.library import Library, private_wrapper
+from nvpulse.timeline import Item, Timeline
+from nvpulse.units import parse_frequency
+
+_BITS = np.arange(OUTPUT_BITS)[:, None]
+_PORTS = tuple(f"d{bit}" for bit in range(OUTPUT_BITS))
+
+
+class PulseBlasterEmulator(Emulator):
+    """One ESR-PRO, as board 0 of a `library` of its own. `init` gives its true `clock`.
+
+    A program that does something undefined plays up to there; `board.trace.fault` says why.
+    """
+
+    listens = False
+
+    def __init__(self, init: Mapping[str, Any] | None = None, *, port: int = 0) -> None:
+        super().__init__(init, port=port)
+        self.clock = parse_frequency(self.init.get("clock") or "500 MHz", "init.clock")
+        self.board = Board(validate(Hardware, self.init.get("limits") or {}, "init.limits"))
+        self.library = Library([self.board])
+
+    @cached_property
+    def spinapi(self) -> ModuleType:
+        """What `import spinapi` would give, were this the only board in the computer."""
+        return private_wrapper(self.library)
+
+    def open(self) -> None:
+        self.board.reset()
+
+    def close(self) -> None:
+        self.library.pb_close()
+
+    @property
+    def connection(self) -> dict[str, Any]:
+        return {"address": "0", "library": self.spinapi}
+
+    def playback(self) -> Playback | None:
+        if (trace := self.board.trace) is None:
+            return None
+        bursts = tuple(self._timeline(burst) if burst else None for burst in trace.bursts)
+        return Playback(bursts, endless=trace.ending == "restarts")
+
+    @property
+    def is_quiet(self) -> bool:
+        return not self.board.high
+
+    def _timeline(self, items: tuple[Item, ...]) -> Timeline:
+        masks = Timeline(1 / self.clock, ("mask",), items)
+        return masks.map_levels(lambda row: row.astype(np.int64) >> _BITS & 1, *_PORTS)
