@@ -1,1 +1,8 @@
-"""Diagnosis, search and repair of sequences."""
+"""Diagnosis, search, repair and comparison of sequences.
+
+The public names are listed in `__init__.pyi`, and imported on first use, since some need numba.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,44 @@
+"""`nvpulse repair`: the smallest change that cancels a sequence's failing rules."""
+
+from nvpulse.cli import options
+from nvpulse.cli.output import emit, progress_bar, report_written
+from nvpulse.sequences import load, save
+
+
+def command(
+    sequence: options.SequenceArgument,
+    require: options.Require = "",
+    sample: options.OptionalSample = None,
+    tau: options.Tau = None,
+    t90: options.T90 = None,
+    unit: options.Unit = None,
+    seed: options.Seed = 0,
+    output: options.Output = None,
+    as_json: options.Json = False,
+) -> None:
+    """Cancel failing rules, by changing intermediate frames or by a short supercycle.
+
+    It goes for every rule that fails; with --require, only for those and the claims. Repairs are
+    judged by T80 on --sample, or on both standard samples. -o writes the repaired sequence. Exits
+    1, and writes nothing, if a demanded rule still fails or nothing could be cancelled.
+
+    \b
+    Examples:
+      nvpulse repair droid-r2d2 -o repaired.toml
+      nvpulse repair droid-60 --require disorder-heisenberg --sample dense-nv
+    """
+    from nvpulse.design import repair
+
+    with progress_bar("Repairing") as progress:
+        result = repair(
+            load(sequence, unit=unit),
+            require=require,
+            sample=sample,
+            tau=tau,
+            t90=t90,
+            seed=seed,
+            progress=progress,
+        )
+    if output is not None and result.passed:
+        report_written(save(result.sequence, output))
+    emit(result, as_json, passed=result.passed)

@@ -1,0 +1,9 @@
+from .comparing import Comparison as Comparison
+from .comparing import compare as compare
+from .diagnosis import Diagnosis as Diagnosis
+from .diagnosis import diagnose as diagnose
+from .ranking import Merit as Merit
+from .repairing import Repair as Repair
+from .repairing import repair as repair
+from .searching import Search as Search
+from .searching import search as search

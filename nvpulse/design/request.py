@@ -1,0 +1,125 @@
+"""What a search was asked to do, checked, and the command line that repeats it."""
+
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Protocol
+
+from nvpulse.errors import InputError, quote
+from nvpulse.sequences import TimedSequence
+from nvpulse.simulators.spins import Sample
+from nvpulse.units import Value, exact, format_exact, parse_quantity
+
+DEFAULTS = {"gaps": 96, "candidates": 2**22, "tasks": 16, "draws": 4000}
+_RANGES = {
+    "gaps": (2, 384),
+    "block_gaps": (6, 192),
+    "candidates": (0, 10**12),
+    "rounds": (0, 10**6),
+    "tasks": (1, 10**4),
+    "draws": (2, 10**6),
+    "seed": (0, 2**63),
+    "keep": (1, 16),
+}
+_LONG_TIME = re.compile(r"(.*?)\s*(min|h)", re.IGNORECASE)
+
+
+class _OnGrid(Protocol):
+    @property
+    def timed(self) -> TimedSequence: ...
+
+
+class Player(Protocol):
+    """What a search needs of a bench. `require_playable` raises `LimitError`."""
+
+    @property
+    def name(self) -> str: ...
+    def on_grid(self, timed: TimedSequence) -> _OnGrid: ...
+    def require_playable(self, timed: TimedSequence) -> None: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of `search`. `sample_argument` is the sample as a command line names it."""
+
+    sample: Sample
+    sample_argument: str
+    preset: str
+    rules: str | None
+    signal_gaps: int | None
+    tau: Fraction
+    t90: Fraction
+    gaps: int
+    block_gaps: int | None
+    candidates: int
+    seconds: float
+    rounds: int | None
+    tasks: int
+    draws: int
+    seed: int
+    keep: int
+    name: str
+    bench: Player | None
+
+    def __post_init__(self) -> None:
+        for key, (least, most) in _RANGES.items():
+            value = getattr(self, key)
+            if value is not None and not (isinstance(value, int) and least <= value <= most):
+                raise InputError(
+                    f"{_flag(key)}: give a whole number from {least} to {most:,}, not {value}."
+                )
+        if self.tau == 0:
+            raise InputError("tau is zero, and a search needs gaps. Give a time like 25ns.")
+        if self.rounds == 0 and self.candidates == 0:
+            raise InputError("--rounds and --candidates are both 0. Raise one of them.")
+        sample = self.sample
+        errors = (sample.rotation_error, sample.rotation_error_spread)
+        if not any((sample.typical_disorder, sample.typical_coupling, *errors)):
+            raise InputError(
+                f"{sample.name} has no detunings, couplings or rotation error, so there is nothing "
+                "to decouple. Choose another sample."
+            )
+
+    @property
+    def settings(self) -> dict[str, object]:
+        """What decides the course of a search, however long it runs."""
+        keys = ("preset", "rules", "signal_gaps", "gaps", "block_gaps", "candidates", "tasks")
+        return {
+            "sample": self.sample.to_dict(),
+            "tau": f"{format_exact(self.tau * 10**9)}ns",
+            "t90": f"{format_exact(self.t90 * 10**9)}ns",
+            **{key: getattr(self, key) for key in keys},
+            "bench": None if self.bench is None else self.bench.name,
+            "seed": self.seed,
+        }
+
+    def command(self, candidates: int, rounds: int) -> str:
+        """The command line that gives the same winners, from the work that was really done."""
+        done = {"candidates": candidates, "rounds": rounds, "draws": self.draws}
+        flags = {**self.settings, "sample": self.sample_argument, **done}
+        words = [
+            f"{_flag(key)} {_quoted(str(value))}"
+            for key, value in flags.items()
+            if value is not None and value != DEFAULTS.get(key)
+        ]
+        return " ".join(["nvpulse search", *words])
+
+
+def parse_seconds(time: Value) -> float:
+    """A time limit, which may also be in minutes or hours."""
+    match = _LONG_TIME.fullmatch(time.strip()) if isinstance(time, str) else None
+    if match:
+        seconds = exact(match[1], "--time") * (60 if match[2].lower() == "min" else 3600)
+    else:
+        seconds = parse_quantity(time, "s", "--time")
+    if seconds <= 0:
+        raise InputError(f"--time: {quote(time)} is not above 0. Write it like 60s, 10min or 2h.")
+    return float(seconds)
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def _quoted(word: str) -> str:
+    return word if re.fullmatch(r"[\w.,/+-]+", word) else f'"{word}"'

@@ -1,0 +1,160 @@
+"""Which rules a list of frames meets, in exact integers, stopping at the first that fails."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from nvpulse.design import sums
+from nvpulse.design.sums import joint_sums, ordered_sums, row_sums, second_order_sums, weigh
+from nvpulse.design.walks import SKIP, Codes, gap_lengths
+from nvpulse.sequences import RULE_NAMES
+
+Integers = NDArray[np.int64]
+
+(
+    _DISORDER,
+    _ISING,
+    _PARITY,
+    _CHIRALITY,
+    _DISORDER_DISORDER,
+    _DISORDER_ISING,
+    _ISING_ISING,
+    _DISORDER_HEISENBERG,
+    _ISING_HEISENBERG,
+    _CROSS_TERMS,
+    _DISORDER_2,
+) = range(len(RULE_NAMES))
+
+# Each sum is a polynomial of degree three at most in the times that `weigh` takes. If it is zero
+# at these few whole numbers, it is zero for every τ and t90, or for every XXZ anisotropy.
+_IDEAL = [(1, 1, 1, 0, 0)]
+_WITH_PULSES = [(1, 1, 1, 1, 0), (1, 1, 1, 0, 1), (0, 0, 0, 1, 1), (1, 1, 1, 2, 2)]
+_TUNABLE = [(0, 0, 1, 0, 0), (1, 1, 0, 0, 0), (1, 1, 2, 0, 0)]
+
+# Parity and chirality as six signed ten-bit counters in one word, which is zero only if all are.
+_PACKED = sums.JOINTS[:, :, sums.PARITY : sums.ISING_OVERLAP] @ (1 << 10 * np.arange(6))
+_MOST_PACKED = 511
+
+
+class Screen(NamedTuple):
+    """`rules` by their place in `RULE_NAMES`, and room to test frames of the given `lengths`."""
+
+    rules: Integers
+    pulses: bool
+    timings: Integers
+    lengths: Integers
+    charges: Integers
+    weights: Integers
+    matrix: Integers
+    joints: Integers
+
+
+def make_screen(
+    rules: Iterable[str], lengths: Integers, *, pulses: bool = False, tunable: bool = False
+) -> Screen:
+    """A test of the `ideal` reading. With `pulses`, the pulse terms of Table I must vanish too."""
+    charges, weights = np.zeros((2, len(lengths)), dtype=np.int64)
+    return Screen(
+        np.array([RULE_NAMES.index(rule) for rule in rules], dtype=np.int64),
+        pulses,
+        np.array(_IDEAL + _WITH_PULSES * pulses + _TUNABLE * tunable, dtype=np.int64),
+        lengths,
+        charges,
+        weights,
+        np.zeros((3, 3), dtype=np.int64),
+        np.zeros(sums.TERMS, dtype=np.int64),
+    )
+
+
+def count_held(
+    walks: Codes, rules: Iterable[str], *, pulses: bool = False, tunable: bool = False
+) -> Codes:
+    """For each row of `walks`, how many of `rules` hold before the first that fails."""
+    held = np.empty(len(walks), dtype=np.int8)
+    screen = make_screen(rules, gap_lengths(walks.shape[1]), pulses=pulses, tunable=tunable)
+    _count_held(np.ascontiguousarray(walks), screen, held)
+    return held
+
+
+@njit(cache=True, nogil=True)
+def _count_held(walks: Codes, screen: Screen, held: Codes) -> None:
+    rules = screen.rules
+    quick = 0
+    while quick < len(rules) and _PARITY <= rules[quick] <= _CHIRALITY:
+        quick += 1
+    if walks.shape[1] > _MOST_PACKED or not screen.pulses:
+        quick = 0
+    for row in range(len(walks)):
+        # Most candidates end here, after one look-up and one addition for each frame.
+        word = 0
+        before = walks[row, -2] if walks[row, -1] == SKIP else walks[row, -1]
+        for at in range(walks.shape[1] if quick else 0):
+            after = np.uint8(walks[row, at])
+            if after != SKIP:
+                word += _PACKED[np.uint8(before), after]
+                before = after
+        parity = word << 34 >> 34
+        count = 0
+        while count < quick and (parity if rules[count] == _PARITY else word - parity) == 0:
+            count += 1
+        held[row] = count if count < quick else first_failure(walks[row], screen, count)
+
+
+@njit(cache=True, nogil=True)
+def first_failure(codes: Codes, screen: Screen, start: int) -> int:
+    """The place of the first rule from `start` on that fails, or the number of rules."""
+    for place in range(start, len(screen.rules)):
+        rule = screen.rules[place]
+        for timing in range(0 if rule in (_PARITY, _CHIRALITY) else len(screen.timings)):
+            if not _frames_cancel(codes, rule, screen, timing):
+                return place
+        if (screen.pulses or rule == _CHIRALITY) and not _joints_cancel(codes, rule, screen.joints):
+            return place
+    return len(screen.rules)
+
+
+@njit(cache=True, nogil=True)
+def _frames_cancel(codes: Codes, rule: int, screen: Screen, timing: int) -> bool:
+    times, charges, weights = screen.timings[timing], screen.charges, screen.weights
+    weigh(codes, screen.lengths, times, charges, weights)
+    if rule == _DISORDER:
+        return row_sums(codes, charges) == (0, 0, 0)
+    if rule == _ISING:
+        x, y, z = row_sums(codes, weights)
+        return x == y and (x == z or times[0] != times[2])
+    if rule == _DISORDER_2:
+        return second_order_sums(codes, charges) == (0, 0, 0)
+    if rule == _CROSS_TERMS:
+        return True  # They arise only inside pulses, and Table I leaves them out.
+    first = weights if rule in (_ISING_ISING, _ISING_HEISENBERG) else charges
+    matrix = screen.matrix
+    ordered_sums(codes, first, charges if rule == _DISORDER_DISORDER else weights, matrix)
+    for axis in range(3):
+        if rule in (_DISORDER_HEISENBERG, _ISING_HEISENBERG):
+            # The squares of a frame's components add up to 1, the Heisenberg term's weight.
+            if matrix[axis, 0] + matrix[axis, 1] + matrix[axis, 2]:
+                return False
+        elif matrix[axis, axis - 1] or matrix[axis, axis - 2]:
+            return False
+    return True
+
+
+_JOINT_TERMS = np.zeros((len(RULE_NAMES), 2), dtype=np.int64)
+_JOINT_TERMS[_PARITY] = sums.PARITY, sums.CHIRALITY
+_JOINT_TERMS[[_CHIRALITY, _DISORDER_DISORDER]] = sums.CHIRALITY, sums.ISING_OVERLAP
+_JOINT_TERMS[_ISING_ISING] = sums.ISING_OVERLAP, sums.MIXED_OVERLAP
+_JOINT_TERMS[_DISORDER_ISING] = sums.MIXED_OVERLAP, sums.TERMS
+
+
+@njit(cache=True, nogil=True)
+def _joints_cancel(codes: Codes, rule: int, joints: Integers) -> bool:
+    first, end = _JOINT_TERMS[rule, 0], _JOINT_TERMS[rule, 1]
+    if first < end:
+        joint_sums(codes, joints)
+    left = 0
+    for term in range(first, end):
+        left |= joints[term]
+    return left == 0
