@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from collections.abc import Iterator
 from typing import Any
 
 from pyvisa import constants
@@ -47,7 +48,7 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
 
     def wait_until_done(self) -> None:
         """Wait for all commands to finish, and raise on any error that they left."""
-        with self.timeout.set_to(self.load_timeout):
+        with self._patience():
             self.ask("*OPC?")
         self.raise_errors()
 
@@ -57,7 +58,7 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
         message = f"{command},#{len(size)}{size}".encode("ascii") + data + b"\n"
         # Other transports mark the end of a message after every write.
         step = _CHUNK if self._is_socket else len(message)
-        with self.timeout.set_to(self.load_timeout):
+        with self._patience():
             for start in range(0, len(message), step):
                 self.visa_handle.write_raw(message[start : start + step])
                 progress(min(start + step, len(message)), len(message))
@@ -69,7 +70,7 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
         # A read would otherwise stop at every newline byte in the data.
         handle.read_termination = None
         try:
-            with self.timeout.set_to(self.load_timeout):
+            with self._patience():
                 digits = int(handle.read_bytes(2)[1:])
                 size = int(handle.read_bytes(digits))
                 return handle.read_bytes(size + 1, chunk_size=_CHUNK)[:size]
@@ -84,6 +85,16 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
         if not self._is_socket:
             self.device_clear()
         self._send_without_delay()
+
+    @contextlib.contextmanager
+    def _patience(self) -> Iterator[None]:
+        # Not `timeout.set_to`, which cannot be nested inside a caller's own.
+        usual = self.visa_handle.timeout
+        self.visa_handle.timeout = 1000 * self.load_timeout
+        try:
+            yield
+        finally:
+            self.visa_handle.timeout = usual
 
     @property
     def _is_socket(self) -> bool:

@@ -219,8 +219,7 @@ def test_a_slow_load_is_waited_for(emulator, lab):
     emulator.execute = lambda text, block: (
         time.sleep(0.9 * ("SASSet" in text)) or execute(text, block)
     )
-    with load_bench(lab).connect() as rig:
-        rig.generators["awg"].timeout(0.6)
+    with load_bench(lab).connect() as rig, rig.generators["awg"].timeout.set_to(0.6):
         assert rig.load(small_build(lab))
 
 
