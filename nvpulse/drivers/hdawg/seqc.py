@@ -24,11 +24,12 @@ class CoreProgram:
 
     @cached_property
     def waves(self) -> dict[Block, int]:
-        """The index of each waveform."""
+        """The index of each waveform. In any order but shortest first, the cache fragments."""
         stored = dict.fromkeys(
             item for item in self._items() if isinstance(item, Block) and not is_silent(item)
         )
-        return {block: index for index, block in enumerate(stored)}
+        by_length = sorted(stored, key=lambda block: block.length)
+        return {block: index for index, block in enumerate(by_length)}
 
     @cached_property
     def source(self) -> str:

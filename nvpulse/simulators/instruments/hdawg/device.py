@@ -18,7 +18,7 @@ from nvpulse.simulators.instruments.hdawg.core import ROWS, Core, silence
 from nvpulse.simulators.instruments.hdawg.seqc import SeqcError
 from nvpulse.simulators.instruments.hdawg.server import SERIAL, DataServer
 from nvpulse.simulators.instruments.hdawg.stacking import stacked
-from nvpulse.timeline import Timeline
+from nvpulse.timeline import Item, Timeline
 from nvpulse.timeline.structure import Levels
 
 _MARKER_SOURCES, _HIGH = range(4, 8), 17
@@ -166,9 +166,10 @@ class HDAWGEmulator(Emulator):
 
     def _connectors(self, index: int, running: list[int]) -> list[Timeline]:
         """A core's four connectors, in each of its bursts."""
-        bursts = self.cores[index].bursts() if index in running else [()]
+        bursts: list[tuple[Item, ...]] = [()]
         slowdown = 1
         if index in running:
+            bursts = self.cores[index].bursts()
             self._require_plain(index)
             slowdown = 2 ** self.nodes[f"awgs/{index}/time"]
             if not self._hears_trigger(index):
