@@ -35,28 +35,24 @@ class Connection:
         try:
             with _selection, self._reported():
                 count = self.api.pb_count_boards()
-        except OSError as error:
+        except (OSError, UnboundLocalError) as error:  # the second: neither Windows nor Linux
             raise InstrumentError(
                 f"SpinCore's SpinAPI library cannot be loaded ({error}). Install it on Windows, "
                 "or libusb-0.1 on Linux"
             ) from error
         if self.number >= count:
             raise InstrumentError(f"there is no PulseBlaster {self.number}: SpinAPI finds {count}")
-        with self._selected():
+        with _selection, self._reported():
+            self.api.pb_select_board(self.number)
             self.api.pb_init()
             self._is_open = True
 
     def close(self) -> None:
-        """Leaves a running program alone."""
+        """Leaves a running program alone. Any later call opens the board again."""
         if self._is_open:
             with self._selected():
+                self._is_open = False  # the library forgets the board even if closing fails
                 self.api.pb_close()
-            self._is_open = False
-
-    def reopen(self) -> None:
-        with contextlib.suppress(InstrumentError):  # it may be the handle that is broken
-            self.close()
-        self.open()
 
     def status(self) -> str:
         with self._selected():
@@ -100,6 +96,8 @@ class Connection:
 
     @contextlib.contextmanager
     def _selected(self) -> Iterator[None]:
+        if not self._is_open:
+            self.open()
         with _selection, self._reported():
             self.api.pb_select_board(self.number)
             yield

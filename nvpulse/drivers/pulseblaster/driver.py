@@ -65,7 +65,7 @@ class PulseBlaster(PulseGenerator, Instrument):
         self._timeout = float(parse_time(timeout, "init.timeout"))
         self._connection = Connection(address, self._board, library)
         self._loaded: _Loaded | None = None
-        self._is_fresh = False  # sent with the outputs low, and not started or overwritten since
+        self._ready_status: str | None = None  # as it was once loaded; None after any other use
         self._levels: int | None = None
         super().__init__(name, **kwargs)
         self._add_parameters()
@@ -106,7 +106,7 @@ class PulseBlaster(PulseGenerator, Instrument):
             raise InstrumentError(f"{self.name} holds no complete program")
         if not self._is_ready():
             self._send(loaded)
-        self._is_fresh = False
+        self._ready_status = None
         self._remember(None)
         self._connection.start()
         may_end = any(word.opcode == Opcode.STOP for word in loaded.words)
@@ -134,8 +134,9 @@ class PulseBlaster(PulseGenerator, Instrument):
             self.stop()
 
     def reconnect(self) -> None:
-        self._loaded, self._is_fresh = None, False
-        self._connection.reopen()
+        self._loaded = self._ready_status = None
+        with contextlib.suppress(InstrumentError):  # it may be the handle that is broken
+            self._connection.close()
 
     def get_idn(self) -> dict[str, str | None]:
         library, firmware = self._connection.versions()
@@ -164,15 +165,17 @@ class PulseBlaster(PulseGenerator, Instrument):
             with contextlib.suppress(Exception):
                 self.stop()
             raise
-        self._loaded, self._is_fresh = loaded, True
+        self._ready_status = self._await("reset", *_AT_REST)
+        self._loaded = loaded
 
     def _is_ready(self) -> bool:
         """Whether our program still waits for `start`, with the outputs low."""
-        self._is_fresh = self._is_fresh and self.status() in _AT_REST
-        return self._is_fresh
+        if self._ready_status and self.status() != self._ready_status:
+            self._ready_status = None  # the trigger input has started it
+        return self._ready_status is not None
 
     def _play_static(self, levels: int) -> None:
-        self._is_fresh = False
+        self._ready_status = None
         self._remember(None)
         word = Word(ON | levels, _STATIC_TICKS)
         self._connection.program((word, word.doing(Opcode.BRANCH)), lambda done, total: None)
@@ -193,7 +196,7 @@ class PulseBlaster(PulseGenerator, Instrument):
     def _set_level(self, bit: int, level: int) -> None:
         self._play_static((self._levels or 0) & ~(1 << bit) | int(level) << bit)
 
-    def _await(self, action: str, *states: str, seconds: float | None = None) -> None:
+    def _await(self, action: str, *states: str, seconds: float | None = None) -> str:
         seconds = self._timeout if seconds is None else seconds
         deadline = time.monotonic() + seconds
         while (status := self.status()) not in states:
@@ -203,6 +206,7 @@ class PulseBlaster(PulseGenerator, Instrument):
                     f"its status is {quote(status)}"
                 )
             time.sleep(0.002)
+        return str(status)
 
     def _add_parameters(self) -> None:
         self.clock: Parameter = self.add_parameter(

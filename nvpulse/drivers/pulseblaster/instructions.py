@@ -7,7 +7,15 @@ from typing import Any
 
 from nvpulse.drivers.generator import Usage, over_capacity
 from nvpulse.drivers.pulseblaster.flow import check_flow
-from nvpulse.drivers.pulseblaster.words import ON, SHORT, Board, Opcode, Word, is_miscounted
+from nvpulse.drivers.pulseblaster.words import (
+    LONGEST_SHORT_PULSE,
+    ON,
+    SHORT,
+    Board,
+    Opcode,
+    Word,
+    is_miscounted,
+)
 from nvpulse.errors import InputError, LimitError, Violation, quote, suggest
 from nvpulse.units import Value, format_time, parse_time
 
@@ -88,8 +96,9 @@ def _faults(words: Sequence[Word], address: int, board: Board) -> Iterator[tuple
     if word.ticks > limits.max_ticks:
         longest = board.time(limits.max_ticks)
         yield "length", f"a word lasts at most {longest}", "Use LONG_DELAY"
-    if word.flags < ON and (opcode == Opcode.LONG_DELAY or not limits.short_pulses):
-        yield "short pulse", "it cannot make a short pulse", "Leave bits 21 to 23 clear"
+    may_be_short = limits.short_pulses and opcode != Opcode.LONG_DELAY
+    if word.flags < ON and not (may_be_short and word.flags // SHORT <= LONGEST_SHORT_PULSE):
+        yield "short pulse", "it cannot make this short pulse", "Leave bits 21 to 23 clear"
     if opcode in _LEAST_COUNTS and not _LEAST_COUNTS[opcode] <= word.data <= limits.repeats:
         remedy = f"Give {_LEAST_COUNTS[opcode]} to {limits.repeats:,}"
         yield "repeats", f"{opcode.name} cannot count to {word.data:,}", remedy
