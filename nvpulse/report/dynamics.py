@@ -54,6 +54,7 @@ def draw(axes: "Axes", dynamics: Dynamics) -> None:
         values, error, colour = column[order], dynamics.error[axis][order], AXIS_COLOURS[axis]
         axes.plot(time, values, marker=marker, markersize=3.5, color=colour, label=f"along {axis}")
         axes.fill_between(time, values - error, values + error, color=colour, alpha=0.2, lw=0)
+    axes.plot(time, dynamics.mean[order], "--", color="0.35", linewidth=1, label="mean")
     if (t80 := dynamics.t80) is not None:
         axes.plot(t80 / scale, T80_LEVEL, "k+", markersize=11, label=f"T80 = {format_time(t80, 3)}")
     later = time[time > 0]
@@ -91,4 +92,4 @@ def _summary(dynamics: Dynamics) -> str:
         lines.append("One random draw has no standard error.")
     if dynamics.error_bound is not None:
         lines.append(f"The numerical error of each state is below {dynamics.error_bound:.1e}.")
-    return "\n".join(lines)
+    return "\n".join([*lines, *(f"Note: {note}" for note in dynamics.notes)])

@@ -5,8 +5,7 @@ from typing import Annotated
 import typer
 
 from nvpulse.cli import options
-from nvpulse.cli.output import console, emit, progress_bar
-from nvpulse.units import format_time
+from nvpulse.cli.output import emit, progress_bar
 
 Correlation = Annotated[
     str | None,
@@ -47,22 +46,16 @@ def command(
       nvpulse simulate droid-r2d2 --lambda 0.5 --spins 200 --engine dtwa-average
     """
     from nvpulse.report.output import figure_format
-    from nvpulse.simulators.spins import load_sample, simulate
+    from nvpulse.simulators.spins import simulate
 
     if output is not None:
         figure_format(output)
     timed = options.timed_sequence(sequence, tau, t90, lambda_, unit)
     counts = None if cycles is None else options.parse_cycles(cycles)
-    loaded = load_sample(sample)
-    times = (("--tau", tau, loaded.tau, timed.tau), ("--t90", t90, loaded.t90, timed.t90))
-    for flag, given, suggested, used in times:
-        if given is None and suggested is not None and suggested != used:
-            note = f"{loaded.name} suggests {flag} {format_time(suggested).replace(' ', '')}"
-            console(stderr=True).print(f"Note: {note}; this uses {format_time(used)}.")
     with progress_bar("Simulating") as progress:
         dynamics = simulate(
             timed,
-            loaded,
+            sample,
             counts,
             engine=engine,
             seed=seed,

@@ -40,6 +40,7 @@ class Dynamics(Plottable):
     seed: int | None = None
     error_bound: float | None = None
     observable: str = "polarization"
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "cycles", tuple(map(int, self.cycles)))
@@ -89,6 +90,7 @@ class Dynamics(Plottable):
             "error": {axis: _listed(values) for axis, values in self.error.items()},
             "error_bound": self.error_bound,
             "t80_ns": None if t80 is None else t80 * 1e9,
+            "notes": list(self.notes),
         }
 
     def __repr__(self) -> str:

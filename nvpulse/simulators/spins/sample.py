@@ -4,12 +4,13 @@ import math
 from collections.abc import Mapping
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import AfterValidator, BaseModel, Field, PlainValidator, model_validator
 
+from nvpulse.display import Displayable
 from nvpulse.errors import quote, suggest
 from nvpulse.files import Schema, Time, fold_keys, locate, quantity, read_toml, validate
 from nvpulse.simulators.spins.draws import DIPOLAR_CONSTANT, SPINS_PER_PPM, Draws, draw
@@ -83,11 +84,13 @@ class Layer(Schema):
     tilt: Annotated[float, Field(ge=0, le=90)] = math.degrees(math.acos(3**-0.5))
 
 
-class Sample(Schema):
+class Sample(Schema, Displayable):
     """A cluster (`fields`, `couplings`) or an ensemble (`density` in ppm). Other values are SI.
 
     H/2π = Σ h_i Sz_i + Σ J_ij (gx SxSx + gy SySy + gz SzSz), with g the `interaction`.
     """
+
+    _view: ClassVar[str] = "sample"
 
     format: Literal[1] = 1
     name: str = "sample"

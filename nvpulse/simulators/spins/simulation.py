@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nvpulse.sequences import AXES, TimedSequence, cycle_counts
+from nvpulse.sequences import AXES, DEFAULT_T90, DEFAULT_TAU, TimedSequence, cycle_counts
 from nvpulse.simulators.executor import Scheduler, open_executor
 from nvpulse.simulators.spins.cycle import axis_runs, cycle_drive
 from nvpulse.simulators.spins.dynamics import T80_LEVEL, Dynamics, first_crossing
@@ -15,7 +15,8 @@ from nvpulse.simulators.spins.engines.choice import configure
 from nvpulse.simulators.spins.engines.job import Setup
 from nvpulse.simulators.spins.engines.tree import MOST_SEGMENTS
 from nvpulse.simulators.spins.evolution import Progress, average
-from nvpulse.simulators.spins.sample import SampleLike, load_sample
+from nvpulse.simulators.spins.sample import Sample, SampleLike, load_sample
+from nvpulse.units import format_time
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,16 @@ def simulate(
         seed=seed,
         error_bound=result.error_bound,
         observable=f"{correlation} correlation" if correlation else "polarization",
+        notes=(*timed.sequence.notes, *_unused_suggestions(timed, setup.sample)),
     )
+
+
+def _unused_suggestions(timed: TimedSequence, sample: Sample) -> Iterator[str]:
+    times = (("τ", timed.tau, DEFAULT_TAU, sample.tau), ("t90", timed.t90, DEFAULT_T90, sample.t90))
+    for name, used, default, suggested in times:
+        if used == default and suggested is not None and suggested != used:
+            wanted = format_time(suggested)
+            yield f"{name} is {format_time(used)}, where {sample.name} suggests {wanted}."
 
 
 def t80(
