@@ -31,12 +31,13 @@ class Clocking:
     """What the instruments ask of a shot, in ticks.
 
     A shot is a multiple of `granule` and at least `shortest`. Laser and gate edges fall on
-    multiples of `edge`.
+    multiples of `edge`. The outputs cannot stay as they are for less than `level`.
     """
 
     granule: int = 1
     shortest: int = 1
     edge: int = 1
+    level: int = 1
 
 
 @dataclass(frozen=True)
@@ -146,6 +147,8 @@ class _Layout:
         self.granule = math.lcm(clocking.granule, clocking.edge, carrier_period(settings))
         # Dark time at both ends keeps early and late edges inside their own shot.
         self.lead = _round_up(self.router.earliest, clocking.edge)
+        if 0 < self.lead - self.router.delays["laser"] < clocking.level:
+            self.lead = _round_up(self.router.delays["laser"] + clocking.level, clocking.edge)
         self.trail = _round_up(self.router.latest, clocking.edge)
 
     def compile(self, shot: Shot) -> CompiledShot:

@@ -22,16 +22,19 @@ class Waveform:
     count: int = 1
 
 
-def regroup(shot: Timeline, *, shortest: int, granule: int) -> list[Waveform]:
+def regroup(
+    shot: Timeline, *, shortest: int, granule: int, keep_loops: bool = False
+) -> list[Waveform]:
     """The same signal as waveforms of at least `shortest` ticks, in multiples of `granule`.
 
     Short cycles are grouped, and loops are entered part-way where what comes before is too
-    short. The shot's own length must already be legal.
+    short. The shot's own length must already be legal. Unless `keep_loops`, long waits become
+    loops of their own, and a few very long cycles are unrolled around them.
     """
     if shot.length < shortest or shot.length % granule:
         raise ValueError(f"A shot of {shot.length} ticks cannot be cut into legal waveforms.")
     cutter = _Cutter(-(-shortest // granule) * granule, granule)
-    for item in _simple_items(shot.root.body, cutter.shortest):
+    for item in shot.root.body if keep_loops else _simple_items(shot.root.body, cutter.shortest):
         if isinstance(item, Block):
             cutter.add_block(item)
         else:

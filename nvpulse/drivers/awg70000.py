@@ -34,7 +34,6 @@ from nvpulse.errors import InstrumentError, LimitError
 from nvpulse.files import Schema, validate
 from nvpulse.timeline import Block
 
-_LARGEST_FILE = 999_000_000  # a SCPI block states its length in at most nine digits
 _BYTES_PER_POINT, _BYTES_PER_WAVEFORM, _BYTES_PER_TRACK_STEP = 5, 1500, 800
 _SMALLEST_RANGE = 0.25
 
@@ -47,6 +46,7 @@ class SequencerLimits(Schema):
     memory_points: PositiveInt = 2_000_000_000
     steps: PositiveInt = 16383
     repeats: PositiveInt = 2**20
+    file_bytes: int = Field(650_000_000, gt=0, lt=10**9)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,7 +108,9 @@ class _SeqxGenerator(ScpiGenerator, TektronixAWG70000Base):
             Usage("waveform points", points, limits.memory_points),
             Usage("sequence steps", steps, limits.steps),
         )
-        file = Usage("bytes", size + steps * len(channels) * _BYTES_PER_TRACK_STEP, _LARGEST_FILE)
+        file = Usage(
+            "bytes", size + steps * len(channels) * _BYTES_PER_TRACK_STEP, limits.file_bytes
+        )
         if violations := over_capacity(program.instrument, (*usage, file)):
             raise LimitError(violations)
 

@@ -2,6 +2,9 @@
 
 import contextlib
 import logging
+import select
+import socket
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,10 +22,11 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
     """A pulse generator behind VISA. List it before QCoDeS's own driver among the bases."""
 
     def __init__(
-        self, name: str, address: str, *, load_timeout: float = 600, **kwargs: Any
+        self, name: str, address: str, *, load_timeout: float | None = None, **kwargs: Any
     ) -> None:
-        """A file may take `load_timeout` seconds to load, far longer than an ordinary query."""
+        """A file may take `load_timeout` seconds to load; by default 30, and 10 more for each MB."""
         self.load_timeout = load_timeout
+        self._bytes_sent = 0
         super().__init__(name, address, **kwargs)
         # A dead connection can no longer be asked for these.
         terminator = self.visa_handle.read_termination
@@ -49,11 +53,14 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
     def wait_until_done(self) -> None:
         """Wait for all commands to finish, and raise on any error that they left."""
         with self._patience():
-            self.ask("*OPC?")
+            self.write("*OPC?")
+            self._await_reply()
+            self.visa_handle.read()
         self.raise_errors()
 
     def write_block(self, command: str, data: bytes, progress: Progress) -> None:
         """Send `command` with `data` as a terminated IEEE 488.2 block."""
+        self._bytes_sent = len(data)
         size = str(len(data))
         message = f"{command},#{len(size)}{size}".encode("ascii") + data + b"\n"
         # Other transports mark the end of a message after every write.
@@ -71,6 +78,7 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
         handle.read_termination = None
         try:
             with self._patience():
+                self._await_reply()
                 digits = int(handle.read_bytes(2)[1:])
                 size = int(handle.read_bytes(digits))
                 return handle.read_bytes(size + 1, chunk_size=_CHUNK)[:size]
@@ -90,11 +98,25 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
     def _patience(self) -> Iterator[None]:
         # Not `timeout.set_to`, which cannot be nested inside a caller's own.
         usual = self.visa_handle.timeout
-        self.visa_handle.timeout = 1000 * self.load_timeout
+        self.visa_handle.timeout = 1000 * (self.load_timeout or 30 + self._bytes_sent / 1e5)
         try:
             yield
         finally:
             self.visa_handle.timeout = usual
+
+    def _await_reply(self) -> None:
+        """pyvisa-py takes a closed socket for a slow one, and would sit out the long timeout."""
+        if not (self._is_socket and self.visabackend == "py"):
+            return
+        handle: Any = self.visa_handle
+        connection = handle.visalib.sessions[handle.session].interface
+        deadline = time.monotonic() + handle.timeout / 1000
+        # Short waits let Ctrl-C through on Windows.
+        while not select.select([connection], [], [], 0.2)[0]:
+            if time.monotonic() > deadline:
+                raise InstrumentError(f"{self.name} gave no reply within its load_timeout")
+        if not connection.recv(1, socket.MSG_PEEK):
+            raise InstrumentError(f"{self.name} closed the connection")
 
     @property
     def _is_socket(self) -> bool:

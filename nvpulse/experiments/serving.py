@@ -14,6 +14,8 @@ from nvpulse.simulators.instruments import Emulator
 def serve(bench: str | Path | Bench, *, port: int = 0) -> Iterator[dict[str, Emulator]]:
     """The bench's socket emulators by instrument, listening on loopback. Port 0 is any free one."""
     bench = load_bench(bench)
+    for name in bench.generators:  # refuses a bad `init` table by name
+        bench.driver(name).capabilities(bench.settings.sample_rate, bench.instruments[name].init)
     emulators = {name: make_emulator(bench, name, port=port) for name in bench.generators}
     listening = {name: emulator for name, emulator in emulators.items() if emulator.listens}
     if not listening:

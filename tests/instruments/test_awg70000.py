@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyvisa import VisaIOError
+from pyvisa.constants import StatusCode
 from qcodes.instrument_drivers.tektronix import TektronixAWG70002A
 
 from nvpulse.compiler import polarization_shots
@@ -28,7 +30,7 @@ def emulator():
 @pytest.fixture
 def lab(emulator, bench_file):
     """A bench file whose AWG is the emulator."""
-    init = {"visalib": "@py", "timeout": 2, "load_timeout": 3}
+    init = {"visalib": "@py", "timeout": 10}
     return bench_file(
         instruments={"awg": {"address": emulator.connection["address"], "init": init}}
     )
@@ -150,54 +152,45 @@ def test_a_file_damaged_on_its_way_fails_the_read_back(emulator, lab, monkeypatc
     assert emulator.is_quiet
 
 
+def inject(fault, header, awg, emulator):
+    """Make the next command with this header fail, on the present connection."""
+    handle, write = awg.visa_handle, awg.visa_handle.write_raw
+
+    def no_reply(*_, **__):
+        raise VisaIOError(StatusCode.error_timeout)
+
+    def faulty(message):
+        if message.split(maxsplit=1)[0].decode() != header:
+            return write(message)
+        handle.write_raw = write
+        if fault in ("drop", "interrupt"):
+            write(message[: len(message) // 2])
+            raise ConnectionResetError if fault == "drop" else KeyboardInterrupt
+        if fault == "timeout":  # the reply still comes, too late
+            handle.read = handle.read_bytes = no_reply
+        else:
+            emulator.errors.append('-310,"System error"')
+        return write(message) if fault == "timeout" or header.endswith("?") else None
+
+    handle.write_raw = faulty
+
+
 @pytest.mark.parametrize("fault", ["drop", "error", "interrupt", "timeout"])
 def test_a_fault_at_any_step_leaves_the_outputs_off_and_a_retry_works(emulator, lab, fault, caplog):
-    execute, headers = emulator.execute, []
+    execute, headers, failures = emulator.execute, [], 0
     playing, wanted = small_build(lab, 2), small_build(lab, 30)
-
-    def fail_once_at(header):
-        def faulty(text, block):
-            if text.split()[0] != header:
-                return execute(text, block)
-            emulator.execute = execute
-            if fault == "drop":
-                raise ConnectionError
-            if fault == "error":
-                emulator.errors.append('-310,"System error"')
-                return execute(text, block) if header.endswith("?") else None
-            time.sleep(0.2)
-            return execute(text, block) if header.endswith("?") else None
-
-        emulator.execute = faulty
-
-    def interrupt_at(header, awg):
-        write = awg.visa_handle.write_raw
-
-        def faulty(message):
-            if message.split(maxsplit=1)[0].decode() != header:
-                return write(message)
-            write(message[: len(message) // 2])
-            raise KeyboardInterrupt
-
-        awg.visa_handle.write_raw = faulty
-
     with load_bench(lab).connect() as rig:
-        awg = rig.generators["awg"]
         rig.load(playing)
         emulator.execute = lambda text, block: (
             headers.append(text.split()[0]) or execute(text, block)
         )
         rig.load(wanted)
         rig.start()
-        emulator.execute, failures = execute, 0
         steps = [h for h in dict.fromkeys(headers) if "2" not in h]  # channel 2 mirrors channel 1
-        for header in steps[:: 1 if fault in ("error", "interrupt") else 3]:
+        for header in steps:
             rig.load(playing)
             rig.start()
-            interrupt_at(header, awg) if fault == "interrupt" else fail_once_at(header)
-            if fault in ("drop", "timeout"):
-                awg.timeout(0.1)
-                awg.load_timeout = 0.1
+            inject(fault, header, rig.generators["awg"], emulator)
             try:
                 rig.load(wanted)
                 rig.start()
@@ -206,12 +199,22 @@ def test_a_fault_at_any_step_leaves_the_outputs_off_and_a_retry_works(emulator, 
                 assert "are switched off" in str(error) + caplog.text, header
                 assert emulator.is_quiet, header
                 assert rig.loaded is None
-            emulator.execute, awg.load_timeout = execute, 3
-            awg.timeout(2)
-            rig.load(wanted)
-            rig.start()
+                rig.load(wanted)
+                rig.start()
             assert emulator.playback().bursts[0].length == wanted.program.intended.length
-    assert failures >= 5
+    # An error is harmless, and is discarded, only while earlier uploads are being removed.
+    assert failures == len(steps) or (fault == "error" and failures > len(steps) / 2)
+
+
+def test_a_connection_closed_during_a_long_wait_is_noticed_at_once(emulator, lab):
+    def hang_up(_):
+        raise ConnectionError
+
+    emulator.handlers["MMEMory:OPEN:SASSet:SEQuence"] = hang_up
+    with load_bench(lab).connect() as rig:
+        rig.generators["awg"].load_timeout = 3600
+        with pytest.raises(InstrumentError, match=r"(closed the|reset).* are switched off"):
+            rig.load(small_build(lab))
 
 
 def test_a_slow_load_is_waited_for(emulator, lab):
