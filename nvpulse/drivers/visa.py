@@ -24,7 +24,7 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
     def __init__(
         self, name: str, address: str, *, load_timeout: float | None = None, **kwargs: Any
     ) -> None:
-        """A file may take `load_timeout` seconds to load; by default 30, and 10 more for each MB."""
+        """A file may take `load_timeout` seconds to load; by default 30, plus 10 for each MB."""
         self.load_timeout = load_timeout
         self._bytes_sent = 0
         super().__init__(name, address, **kwargs)
