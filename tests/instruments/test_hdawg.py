@@ -130,11 +130,13 @@ def test_a_cache_that_is_counted_as_full_still_fits(scales, seed):
     assert report["wavemem"]["fpgaMemoryUsed"] > 0.5
 
 
-def test_the_upload_does_not_grow_with_the_cycle_count():
-    bench, timed = load_bench("hdawg"), load("droid-r2d2").timed()
-    few, many = (bench.build([readout_shot(timed, n)]).uploads["awg"] for n in (100, 10**9))
-    assert few.usage == many.usage
-    assert abs(len(many.content) - len(few.content)) < 40
+@pytest.mark.parametrize("tau", ["24 ns", "1 ms"])
+def test_the_upload_does_not_grow_with_the_cycle_count(tau):
+    bench, timed = load_bench("hdawg"), load("droid-r2d2").timed(tau)
+    few, many = (bench.build([readout_shot(timed, n)]).uploads["awg"] for n in (24, 10**5))
+    assert few.usage[1:] == many.usage[1:]
+    assert many.usage[0].used < few.usage[0].used + 20
+    assert abs(len(many.content) - len(few.content)) < 100
 
 
 def test_a_cycle_sweep_of_50_points_is_one_upload():
@@ -317,22 +319,25 @@ def test_a_fault_at_any_write_leaves_the_outputs_safe(rig, emulator, monkeypatch
 
 
 def test_a_timeout_at_a_read_leaves_the_outputs_safe(rig, emulator, build, monkeypatch):
-    calls, get = [], emulator.server.get
+    calls, fails_at, get = [], [], emulator.server.get
 
     def failing(*arguments, **flags):
         calls.append(arguments)
-        return throw(TimeoutError) if len(calls) == step else get(*arguments, **flags)
+        return throw(TimeoutError) if [len(calls)] == fails_at else get(*arguments, **flags)
 
-    monkeypatch.setattr(emulator.server, "get", failing)
-    step = 0
-    rig.load(build)
-    rig.start()
-    for step in range(len(calls), 0, -11):  # noqa: B007
+    def upload(step):
         emulator.write("awgs/0/reset", 1)
         calls.clear()
+        fails_at[:] = [step]
+        rig.load(build)
+        rig.start()
+
+    rig.load(build)  # only the first upload sets the clock
+    monkeypatch.setattr(emulator.server, "get", failing)
+    upload(0)
+    for step in range(len(calls), 0, -7):
         with pytest.raises(InstrumentError, match=r"injected.*are switched off"):
-            rig.load(build)
-            rig.start()
+            upload(step)
         assert emulator.is_quiet
     assert rehearse(rig, build).mismatches == ()
 

@@ -23,7 +23,7 @@ _SHORT_LEVEL, _MOST_SHORT_LEVELS, _LONG_LEVEL = 512, 16, 2**14
 def lay_out(shot: Timeline, shortest: int) -> tuple[Item, ...]:
     """The same signal, in plays of at least `shortest` samples and of whole granules."""
     items: list[Item] = []
-    waveforms = regroup(shot, shortest=shortest, granule=GRANULE)
+    waveforms = regroup(shot, shortest=shortest, granule=GRANULE, keep_loops=True)
     for is_loop, group in groupby(waveforms, _is_loop):
         if is_loop:
             for waveform in group:
