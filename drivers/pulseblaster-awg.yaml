@@ -23,7 +23,7 @@ instruments:
         trigger: {port: blaster.d3, delay: 2 us}   # to the AWG's first sample; measure yours
         i: {port: awg.ch1}
         q: {port: awg.ch2}
-        switch: {port: awg.ch1_m2, before: 10 ns, after: 10 ns}
+        switch: {port: awg.ch1_m2, before: 5 ns, after: 5 ns}
       shot:
         polarize: 3 us          # laser
         settle: 1 us            # dark, before the microwaves

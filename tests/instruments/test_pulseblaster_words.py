@@ -212,6 +212,12 @@ def test_a_sweep_of_300_shots_fits_one_upload(rig, cycles):
     assert len(rig.readings()) == 300
 
 
+def test_the_sweep_also_fits_an_old_counter(bench_file):
+    old = bench_file("pulseblaster", {"blaster": {"init": {"limits": {"max_ticks": 256}}}})
+    with EmulatedRig(old) as rig:
+        assert len(fitted(rig, polarization_shots(DROID, range(20, 1001, 20)))) <= 4096
+
+
 def test_a_cycle_longer_than_the_memory_fits_if_it_repeats_inside(rig):
     train = Sequence.from_pulses([Gap(1), Pulse(180, 0), Gap(1), Pulse(180, 90)] * 1500)
     assert len(fitted(rig, [readout_shot(train.timed(), 3)])) < 500

@@ -1,6 +1,7 @@
 """The QCoDeS driver."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -73,8 +74,11 @@ class PulseBlaster(PulseGenerator, Instrument):
 
     @classmethod
     def capabilities(cls, sample_rate: Fraction, init: Init) -> Capabilities:
-        step = (sample_rate / Board.from_init(init).clock).numerator
-        return Capabilities((), PORTS, 0.0, Clocking(granule=step, edge=step))
+        board = Board.from_init(init)
+        tick = sample_rate / board.clock
+        word = math.ceil(board.limits.min_ticks * tick)
+        clocking = Clocking(granule=tick.numerator, edge=tick.numerator, level=word)
+        return Capabilities((), PORTS, 0.0, clocking)
 
     @classmethod
     def encode(cls, program: PortProgram, init: Init) -> BlasterUpload:

@@ -77,22 +77,15 @@ def _masks(program: PortProgram, board: Board) -> Timeline:
 def _too_short(fault: TooShort, tick: int, program: PortProgram, board: Board) -> Violation:
     starts = list(accumulate((int(s.duration * board.clock) for s in program.shots), initial=0))
     shot = bisect_right(starts, tick)
-    length, least = board.time(fault.ticks), board.time(fault.least)
+    length, shortest = board.time(fault.ticks), board.time(board.limits.min_ticks)
+    remedy = f"Make it at least {board.time(fault.least)}"
     if fault.outputs:
         ports = " + ".join(port for bit, port in enumerate(PORTS) if fault.outputs >> bit & 1)
-        problem = f"the pattern {ports} lasts {length}, too short for a word of its own"
-        if board.limits.short_pulses and fault.ticks < board.limits.min_ticks:
-            problem += " (the short-pulse bits cover up to 5 ticks, and only before a gap)"
-        remedy = f"Make it at least {least}: raise t90, or part the delays and margins by that much"
-    elif tick:
-        problem = f"a gap of {length} is too short after the pulse before it"
-        remedy = (
-            f"Make it at least {least}, or {board.time(board.limits.min_ticks)} after any pulse"
-        )
-        if fault.least == board.limits.min_ticks:
-            remedy = f"Make it at least {least}"
+        problem = f"the pattern {ports} lasts {length}, and the board cannot change again so soon"
+        remedy += ": raise t90, or the delay or margin that makes it"
     else:
-        problem = f"the program begins with only {length} of dark time"
-        remedy = f"Make switch.before 0 or at least {least}, and give the laser the longest delay"
+        problem = f"a gap of {length} is too short for the board at this place"
+        if fault.least < board.limits.min_ticks:
+            remedy += f", or {shortest} after any pulse"
     place = f"{program.instrument}, shot {shot}, {board.time(tick - starts[shot - 1])} in"
     return Violation(place, "minimum length", problem, remedy)

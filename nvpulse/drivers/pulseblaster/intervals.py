@@ -1,7 +1,7 @@
 """From levels and loops to intervals that are long enough for a word each."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import accumulate, groupby
 
@@ -12,9 +12,9 @@ from nvpulse.timeline import Block, Item, Repeat, Timeline
 
 @dataclass(frozen=True)
 class TooShort:
-    """`outputs` last for `ticks`, where `least` would do."""
+    """`outputs` last for `ticks`, where `least` would do. Faults of equal length count as one."""
 
-    outputs: int
+    outputs: int = field(compare=False)
     ticks: int
     least: int
 
