@@ -1,11 +1,10 @@
 """Figures that show themselves in a notebook, whether or not pyplot was ever imported."""
 
-import base64
 import sys
 
 from matplotlib.figure import Figure
 
-from nvpulse.report.output import figure_bytes
+from nvpulse.report.output import png_for_screen
 
 
 class NotebookFigure(Figure):
@@ -13,9 +12,10 @@ class NotebookFigure(Figure):
 
     was_shown = False
 
-    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
+    def _repr_mimebundle_(self, **_: object) -> tuple[dict[str, str], dict[str, object]]:
         self.was_shown = True
-        return {"image/png": base64.b64encode(figure_bytes(self, "png")).decode()}
+        picture, width = png_for_screen(self)
+        return {"image/png": picture}, {"image/png": {"width": width}}
 
 
 def show_after_cell(figure: Figure) -> None:

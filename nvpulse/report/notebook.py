@@ -1,6 +1,5 @@
 """A value's view as the output of a notebook cell."""
 
-import base64
 import io
 from types import ModuleType
 
@@ -8,10 +7,12 @@ from rich.console import Console, RenderableType
 from rich.text import Text
 
 from nvpulse.errors import NvpulseError
-from nvpulse.report.output import figure_bytes
+from nvpulse.report.output import png_for_screen
 
 _COLUMNS = 100
-_PRE = '<pre style="line-height:1.25;white-space:pre;overflow-x:auto">{code}</pre>'
+# JupyterLab sets a proportional font on <pre>, which would break every table.
+_FONT = "13px/1.25 Menlo,Consolas,'DejaVu Sans Mono',monospace"
+_PRE = f'<pre style="font:{_FONT};white-space:pre;overflow-x:auto">{{code}}</pre>'
 
 
 def as_html(value: object, view: ModuleType) -> str:
@@ -20,10 +21,11 @@ def as_html(value: object, view: ModuleType) -> str:
     if not hasattr(view, "figure"):
         return text
     try:
-        picture = base64.b64encode(figure_bytes(view.figure(value), "png")).decode()
+        picture, width = png_for_screen(view.figure(value))
     except NvpulseError as error:
         return text + text_html(Text(f"No picture: {error}", "dim"))
-    return f'{text}<img alt="plot" style="max-width:100%" src="data:image/png;base64,{picture}">'
+    look = f'alt="plot" width="{width}" style="max-width:100%;margin-top:8px"'
+    return f'{text}<img {look} src="data:image/png;base64,{picture}">'
 
 
 def as_text(value: object, view: ModuleType) -> str:

@@ -13,7 +13,7 @@ from nvpulse.experiments.data.table import Data, Quantity
 from nvpulse.experiments.dry_run import Rehearsal, rehearse
 from nvpulse.experiments.emulation import EmulatedRig
 from nvpulse.experiments.protocols.fitting import Estimate
-from nvpulse.report import measurement, sample
+from nvpulse.report import fit, measurement, sample
 from nvpulse.report.page import recipe
 from nvpulse.report.page.recipe import Code, call
 from nvpulse.report.page.rendering import diagram, picture, render, worst_rules
@@ -49,6 +49,7 @@ def html(result: Result) -> str:
         record=result.record,
         problems=[problem for problem in result.problems if problem not in listed],
         other_roundings=[line for line in result.record.rounding if line not in listed],
+        lambda_shift=_lambda_shift(result.data),
         not_rehearsed=not_rehearsed,
         same_programs=[batch.build.name for batch in every] == result.record.programs,
         settings=list(zip(settings, plan.timings, plan.rules, strict=False)),
@@ -57,7 +58,7 @@ def html(result: Result) -> str:
         ],
         rules=worst_rules(plan.rules),
         curves=picture(lambda: measurement.figure(result)),
-        with_error=measurement.with_error,
+        estimates=fit.rows(result.fit) if result.fit else [],
         rates=_rates(result),
         values=_values(result.data),
         sample_facts=sample.facts(load_sample(simulation["sample"])) if simulation else [],
@@ -72,6 +73,13 @@ def _rehearsals(bench: Bench, batches: list[Batch]) -> tuple[list[Rehearsal | No
             return [rehearse(rig, batch.build) for batch in batches], ""
     except NvpulseError as error:
         return [None] * len(batches), str(error)
+
+
+def _lambda_shift(data: Data) -> float:
+    """The largest distance of an achieved λ from the requested one."""
+    if not {"lambda_requested", "lambda_achieved"} <= data.arrays.keys():
+        return 0
+    return float(abs(data.on_grid("lambda_achieved") - data.on_grid("lambda_requested")).max())
 
 
 def _text(value: float, quantity: Quantity) -> str:

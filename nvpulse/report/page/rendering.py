@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cache
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
+from matplotlib.collections import QuadMesh
+from matplotlib.figure import Figure
 
 from nvpulse.drivers import Bench, Build
 from nvpulse.drivers.generator import Usage
@@ -21,9 +23,6 @@ from nvpulse.report.page.traces import Playing, channel_data
 from nvpulse.sequences import TimedSequence
 from nvpulse.theory import ZERO, RuleReport, RuleResult
 from nvpulse.units import format_quantity, format_time
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SCRIPTS = ("traces.js", "shots.js", "drawing.js", "viewer.js", "sheet.js")
 _LARGEST_SVG = 400_000  # bytes; a busier picture is smaller as a PNG
@@ -66,11 +65,13 @@ def render(template: str, bench: Bench, uploads: Sequence[Playing], **content: A
     return text.encode(errors="replace").decode()
 
 
-def picture(draw: Callable[[], "Figure"]) -> Picture:
+def picture(draw: Callable[[], Figure]) -> Picture:
     try:
         figure = draw()
     except NvpulseError as error:
         return Picture(problem=str(error))
+    for mesh in figure.findobj(QuadMesh):
+        mesh.set_rasterized(True)  # as shapes, a map's cells are large and show seams
     kind, content = "svg+xml", figure_bytes(figure, "svg")
     if len(content) > _LARGEST_SVG:
         kind, content = "png", figure_bytes(figure, "png")
@@ -81,7 +82,7 @@ def picture(draw: Callable[[], "Figure"]) -> Picture:
 def diagram(timed: TimedSequence) -> Picture:
     """One cycle's pulses over its frames."""
 
-    def draw() -> "Figure":
+    def draw() -> Figure:
         figure = new_figure(10.5, 2.7)
         pulses, frames = figure.subplots(2, sharex=True, height_ratios=(1, 1.6))
         sequence.draw_pulses(pulses, timed)

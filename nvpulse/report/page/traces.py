@@ -15,12 +15,13 @@ from typing import Any
 import numpy as np
 
 from nvpulse.compiler import Program
+from nvpulse.compiler.program import CHANNELS
 from nvpulse.compiler.settings import OPTICAL_ROLES
 from nvpulse.drivers import Build
 from nvpulse.experiments.dry_run import Rehearsal
 from nvpulse.experiments.playback import Mismatch
 from nvpulse.sequences import Pulse, TimedSequence
-from nvpulse.timeline import Block, Item, Timeline, tidy
+from nvpulse.timeline import Block, Item, tidy
 
 MOST_NUMBERS = 2_000_000
 """Shots that would take the page's data past this are left out, and the page says so."""
@@ -83,7 +84,7 @@ class _Pool:
         self._cycles: dict[Hashable, int] = {}
         self._blocks: dict[tuple[Block, int], int] = {}
 
-    def drive(self, items: Iterable[Item], row: int) -> int:
+    def channel(self, items: Iterable[Item], row: int) -> int:
         return self._loop([self._item(item, row) for item in items])
 
     def runs(self, ticks: Iterable[int], levels: Iterable[float]) -> int:
@@ -113,7 +114,8 @@ class _Pool:
 
     def _pulses(self, block: Block, row: int) -> int:
         """Cut where the level leaves or reaches zero, so that shaped pulses are shared too."""
-        line = Block.of(block.ticks, np.round(block.levels[[row]] / 1e6, self.decimals))
+        values = block.levels[[row]]
+        line = Block.of(block.ticks, np.round(values / 1e6, self.decimals) if row < 2 else values)
         ticks, levels = line.ticks.tolist(), line.levels[0].tolist()
         cuts = [0, *(np.flatnonzero(np.diff(line.levels[0] == 0)) + 1).tolist(), len(ticks)]
         return self._loop([self.runs(ticks[a:b], levels[a:b]) for a, b in pairwise(cuts)])
@@ -166,16 +168,10 @@ class _Shots:
         """[label, first tick of the microwaves, their (cycle, count)s, intended, played]."""
         shot = self.program.shots[index]
         parts = [[self.pool.cycle(part.timed, self.tick), part.cycles] for part in shot.parts]
-        intended = self._intended(shot.intended.refined(self.tick))
+        items = shot.intended.refined(self.tick).root.body
+        intended = [self.pool.channel(items, row) for row in range(len(CHANNELS))]
         start = _whole(shot.microwave_start * self.scale)
         return [shot.label, start, parts, intended, self._played(index)]
-
-    def _intended(self, timeline: Timeline) -> list[int]:
-        lines = [timeline.select(role).window() for role in OPTICAL_ROLES]
-        return [
-            *(self.pool.drive(timeline.root.body, row) for row in (0, 1)),
-            *(self.pool.runs(line.ticks.tolist(), line.levels[0].tolist()) for line in lines),
-        ]
 
     def _played(self, index: int) -> list[int] | None:
         if self.arrival is None:
@@ -187,7 +183,7 @@ class _Shots:
         # An instrument plays a long loop as many shorter ones, which `tidy` joins again.
         items = tidy(drive.cut(start, stop).items)
         return [
-            *(self.pool.drive(items, row) for row in (0, 1)),
+            *(self.pool.channel(items, row) for row in (0, 1)),
             *(self._switching(edges, start, stop) for edges in self.edges),
         ]
 

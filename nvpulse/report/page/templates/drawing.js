@@ -150,7 +150,7 @@ function drawSteps(svg, shot, scale) {
     const [left, right] = [scale.x(from), scale.x(to)];
     if (right <= left) continue;
     addBand(svg, "step", left, right, STEPS);
-    if (right - left > 6.5 * text.length) {
+    if (right - left > 7.5 * text.length) {
       addLabel(svg, "centred", (left + right) / 2, STEPS.top + STEPS.height / 2, text);
     }
   }
