@@ -173,9 +173,10 @@ class Rig:
         return {}
 
     def _switch_off(self) -> None:
+        # The source goes first: a generator that freezes on stopping may hold the switch open.
+        self._switch_source(on=False)
         for generator in reversed(self.generators.values()):
             generator.make_safe()
-        self._switch_source(on=False)
 
     def _switch_source(self, *, on: bool) -> None:
         if output := self._source.get("output"):
@@ -187,10 +188,10 @@ class Rig:
     def _recover(self) -> str:
         self.loaded = None
         attempts: dict[str, Callable[[], None]] = {
-            name: partial(_force_safe, generator)
-            for name, generator in reversed(self.generators.items())
+            "the microwave source": partial(self._switch_source, on=False)
         }
-        attempts["the microwave source"] = lambda: self._switch_source(on=False)
+        for name, generator in reversed(self.generators.items()):
+            attempts[name] = partial(_force_safe, generator)
         unconfirmed = []
         for name, attempt in attempts.items():
             try:

@@ -73,7 +73,9 @@ def transmit(playbacks: Mapping[str, Playback | None], line: Line) -> Arrival:
 
     roles = tuple(role for role in line.ports if role not in (*_OPTICAL, "trigger"))
     source = playing[line.ports[roles[0]][0]]
-    ports = lead if source is master else _triggered(source, spans("trigger"), lead)
+    ports = lead
+    if source is not master:
+        ports = _triggered(source, spans("trigger"), delays["trigger"], lead)
     wired = replace(ports.select(*(line.ports[role][1] for role in roles)), channels=roles)
     resolution = line.rabi * (2 * source.resolution * max(line.gain, 1) if "i" in roles else 0)
     endless = len(master.bursts) == 1 and all(p.endless for p in playing.values())
@@ -86,14 +88,14 @@ def _common_divisor(times: list[Fraction]) -> Fraction:
     return Fraction(math.gcd(*(int(time * denominator) for time in times)), denominator)
 
 
-def _triggered(slave: Playback, triggers: list[Span], lead: Timeline) -> Timeline:
+def _triggered(slave: Playback, triggers: list[Span], latency: int, lead: Timeline) -> Timeline:
     """Each burst from its trigger on. A trigger that comes while a burst plays is missed."""
     free, *waiting = (burst and burst.refined(lead.tick) for burst in slave.bursts)
     channels = next(burst.channels for burst in (free, *waiting) if burst)
     items: list[Item] = list(free.items) if free else []
     now = free.length if free else 0
     for start, _ in triggers:
-        if start >= now and waiting and (burst := waiting.pop(0)):
+        if start - latency >= now and waiting and (burst := waiting.pop(0)):
             items += [Block.constant(start - now, np.zeros(len(channels))), *burst.items]
             now = start + burst.length
     items.append(Block.constant(max(lead.length - now, 0), np.zeros(len(channels))))
