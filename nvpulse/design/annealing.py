@@ -8,7 +8,6 @@ Effort is counted in operations and never in seconds, which makes a run repeatab
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from nvpulse.design.chance import Stream, below, uniform
 from nvpulse.design.model import Tables
@@ -24,6 +23,7 @@ from nvpulse.design.scores import (
 )
 from nvpulse.design.screening import Screen, first_failure
 from nvpulse.design.walks import Codes
+from nvpulse.simulators.spins.engines.lanes import inner, kernel
 
 LOSS = 0.2
 """The polarization lost at T80."""
@@ -38,19 +38,19 @@ class Aim(NamedTuple):
     harmonic: int
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def gain_of(walk: Codes, strengths: Strengths, harmonic: int) -> float:
     if harmonic == 0:
         return 1.0
     return ac_field(walk, strengths.tau, strengths.t90, harmonic) ** 2 + 1e-9
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _obeys(walk: Codes, screen: Screen) -> bool:
     return first_failure(walk, screen, np.int64(0)) == len(screen.rules)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def anneal_magnus(
     walk: Codes, plan: Codes, aim: Aim, strengths: Strengths, heats: np.ndarray, state: Stream
 ) -> None:
@@ -70,7 +70,7 @@ def anneal_magnus(
                 copy_into(trial, walk)
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _three_spin_loss(walk: Codes, tables: Tables, scratch: Scratch, horizon: float) -> float:
     scale, total = three_spin_time(walk, scratch) * horizon, 0.0
     for product in tables.triples:
@@ -78,12 +78,12 @@ def _three_spin_loss(walk: Codes, tables: Tables, scratch: Scratch, horizon: flo
     return total / len(tables.triples)
 
 
-@njit(cache=True, nogil=True)
+@inner
 def period_of(kinds: Kinds, turns: int, strengths: Strengths) -> float:
     return len(kinds) * strengths.tau + turns * strengths.t90
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def model_t80(walk: Codes, tables: Tables, guess: float, work: Lanes, losses: Lanes) -> float:
     """T80 in the quick model, found from a `guess`. `losses` gets each pair's loss at that time."""
     kinds = np.empty(len(walk) // 2, dtype=np.int32)
@@ -103,7 +103,7 @@ def model_t80(walk: Codes, tables: Tables, guess: float, work: Lanes, losses: La
     return guess
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _mean(losses: Lanes) -> float:
     total = 0.0
     for loss in losses.flat:
@@ -111,7 +111,7 @@ def _mean(losses: Lanes) -> float:
     return total / losses.size
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _race(
     kinds: Kinds,
     periods: float,
@@ -142,7 +142,7 @@ def _race(
     return True, groups
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def anneal_model(
     walk: Codes,
     plan: Codes,
@@ -198,7 +198,7 @@ def anneal_model(
     return horizon
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _differ(walk: Codes, trial: Codes) -> bool:
     difference = 0
     for at in range(len(walk)):

@@ -9,15 +9,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from nvpulse.design.chance import Stream, below
 from nvpulse.design.walks import UP, Codes
+from nvpulse.simulators.spins.engines.lanes import inner, kernel
 
 MOST_ENUMERATED = 12
 """Blocks of up to this many gaps are listed in full."""
-_SIGNS_PER_LAYOUT = 64
+_SIGNS_PER_LAYOUT = 16
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def _completions(
             left[code], left[axis] = left[code] + 1, left[axis] + 1
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _draw_leads(
     leads: Codes, allowed: NDArray[np.bool_], quotas: NDArray[np.int64], state: Stream
 ) -> None:
@@ -104,7 +104,7 @@ def _draw_leads(
             left[kind, code] -= 1
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _draw_layout(
     layout: Codes, allowed: NDArray[np.bool_], left: NDArray[np.int64], state: Stream
 ) -> bool:

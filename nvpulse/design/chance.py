@@ -4,8 +4,9 @@ numba's own generator costs more than the moves it would draw, and its state bel
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from nvpulse.simulators.spins.engines.lanes import inner
 
 Stream = NDArray[np.uint64]
 
@@ -14,7 +15,7 @@ def stream(*seeds: int) -> Stream:
     return np.random.SeedSequence(seeds).generate_state(1, np.uint64).astype(np.uint64)
 
 
-@njit(cache=True, nogil=True)
+@inner
 def uniform(state: Stream) -> float:
     """A number from 0 up to, but not including, 1."""
     state[0] += np.uint64(0x9E3779B97F4A7C15)
@@ -24,6 +25,6 @@ def uniform(state: Stream) -> float:
     return np.int64(bits >> np.uint64(11)) * 2.0**-53
 
 
-@njit(cache=True, nogil=True)
+@inner
 def below(state: Stream, count: int) -> int:
     return int(uniform(state) * count)

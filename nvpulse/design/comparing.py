@@ -18,7 +18,6 @@ from nvpulse.units import Value
 
 MOST_SEQUENCES = 32
 _POINTS = 81
-_SPREADS = 3
 
 Comparable = str | Path | Sequence | TimedSequence
 
@@ -75,16 +74,16 @@ def compare(
 
     A timed sequence keeps its timing. Any other runs at `tau` and `t90`, which default to its own
     times and then to those that the sample suggests. The maps span three times the sample's
-    typical detuning and rotation error.
+    typical detuning, and eight times its rotation error.
     """
     given = [sequences] if isinstance(sequences, Comparable) else list(sequences)
     if not 1 <= len(given) <= MOST_SEQUENCES:
         raise InputError(f"Give from 1 to {MOST_SEQUENCES} sequences, not {len(given)}.")
     loaded = load_sample(sample)
     timings = [_timed(sequence, loaded, tau, t90) for sequence in given]
-    span = _SPREADS * np.linspace(-1, 1, _POINTS)
-    detunings = span * (loaded.typical_disorder or 1e6)
-    errors = span * (np.hypot(loaded.rotation_error, loaded.rotation_error_spread) or 0.01)
+    span = np.linspace(-1, 1, _POINTS)
+    detunings = 3 * span * (loaded.typical_disorder or 1e6)
+    errors = 8 * span * (np.hypot(loaded.rotation_error, loaded.rotation_error_spread) or 0.01)
     merits = []
     with open_executor(scheduler) as executor:
         for done, timed in enumerate(timings, start=1):

@@ -127,10 +127,10 @@ class Course:
     def _simulate_reference(self) -> None:
         """Also tells how much time the final ranking will need."""
         name = "dirac2" if self.goal.signal_gaps else "droid-60"
-        self.reference = self._measure(load(name))
         began = monotonic()
-        self._measure(load(name), draws=self.request.draws // 8 + 2)
-        self.reserve = 8 * _FINALISTS * (monotonic() - began)
+        self.reference = self._measure(load(name))
+        # Longer sequences take more, but this first simulation also loaded the engine.
+        self.reserve = _FINALISTS * (monotonic() - began)
 
     def _goes_on(self, state: State, last_round: float) -> bool:
         request = self.request
@@ -169,11 +169,12 @@ class Course:
                 return False
         return True
 
-    def _measure(self, sequence: Sequence, draws: int | None = None) -> Merit:
-        sample, seed = self.request.sample, private_seed(self.request.seed, 2)
-        count = (draws or self.request.draws) if sample.is_random else None
-        timed = self._timed(sequence)
-        return measure(timed, sample, seed=seed, draws=count, scheduler=self.executor)
+    def _measure(self, sequence: Sequence) -> Merit:
+        request, timed = self.request, self._timed(sequence)
+        seed = private_seed(request.seed, 2)
+        return measure(
+            timed, request.sample, seed=seed, draws=request.draws, scheduler=self.executor
+        )
 
     def _labelled(self, merit: Merit, rank: int, state: State) -> Merit:
         request = self.request

@@ -107,8 +107,7 @@ class Surgery:
     def by_gaps(self) -> Flags:
         """For each twist: what holds, supposing that all that depends on routes does."""
         draft = self.draft
-        unit = math.lcm(*{length.denominator for length in draft.lengths})
-        lengths = np.array([n.numerator * (unit // n.denominator) for n in draft.lengths])
+        lengths = np.array(draft.lengths, dtype=np.int64)
         gaps = np.array(draft.gaps, dtype=np.int8)
         held = np.ones((4, len(CONDITIONS)), dtype=bool)
         for quarters in range(4):

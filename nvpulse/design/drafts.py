@@ -1,5 +1,6 @@
 """A cycle as gaps and the routes between them, and the supercycles that can be made of it."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -40,14 +41,15 @@ def routes_between(before: int, after: int) -> tuple[Route, ...]:
 
 @dataclass(frozen=True)
 class Draft:
-    """`routes[k]` follows the gap in the frame `gaps[k]`, which lasts `lengths[k]` × τ.
+    """`routes[k]` follows the gap in the frame `gaps[k]`, which lasts `lengths[k]` × `unit` × τ.
 
     It consists of `copies` images of an original cycle, made by `levels`.
     """
 
     gaps: tuple[int, ...]
-    lengths: tuple[Fraction, ...]
+    lengths: tuple[int, ...]
     routes: tuple[Route, ...]
+    unit: Fraction
     levels: tuple[Level, ...] = ()
     copies: int = 1
 
@@ -58,11 +60,13 @@ class Draft:
         if not places:
             raise InputError(f"{sequence.name} has no gaps, so it has no frames to repair.")
         codes = [code_of(frame) for frame in frames] * 2
+        unit = Fraction(1, math.lcm(*{frame.length.denominator for frame in frames}))
         ends = [*places[1:], places[0] + len(frames)]
         return cls(
             tuple(codes[place] for place in places),
-            tuple(frames[place].length for place in places),
+            tuple(int(frames[place].length / unit) for place in places),
             tuple(tuple(codes[at + 1 : end]) for at, end in zip(places, ends, strict=True)),
+            unit,
         )
 
     @cached_property
@@ -75,7 +79,7 @@ class Draft:
     def frames(self) -> tuple[Frame, ...]:
         lengths: list[Fraction] = []
         for length, route in zip(self.lengths, self.routes, strict=True):
-            lengths += [length, *[Fraction(0)] * len(route)]
+            lengths += [length * self.unit, *[Fraction(0)] * len(route)]
         return to_frames(self.codes, lengths)
 
     def joints(self) -> Iterator[tuple[int, Route, int]]:
@@ -102,7 +106,8 @@ class Draft:
             fits = image.routes[-1] in options or following.gaps[0] == image.gaps[0]
             routes += [*image.routes[:-1], image.routes[-1] if fits else options[0]]
         lengths = tuple(length for image in images for length in image.lengths)
-        return Draft(gaps, lengths, tuple(routes), (*self.levels, level), self.copies * count)
+        levels = (*self.levels, level)
+        return Draft(gaps, lengths, tuple(routes), self.unit, levels, self.copies * count)
 
     def _image(self, relabel: list[int], backwards: bool) -> "Draft":
         step = -1 if backwards else 1
@@ -111,4 +116,5 @@ class Draft:
             tuple(relabel[gap] for gap in self.gaps[::step]),
             self.lengths[::step],
             tuple(tuple(relabel[code] for code in route[::step]) for route in routes),
+            self.unit,
         )

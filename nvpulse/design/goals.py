@@ -33,7 +33,7 @@ class Goal:
     """`rules` guide the paper's steps, and every winner meets `required` with ideal pulses.
 
     `signal_gaps` is the signal's period in gaps, or 0 without sensing; with `any_signal`,
-    annealing may move it. With `tunable`, the rules hold for every XXZ anisotropy.
+    annealing may move it. With `tunable`, the rules hold for every XXZ or XYZ target.
     """
 
     rules: tuple[str, ...]

@@ -4,24 +4,23 @@ A *plan* has one row for each copy of the walk's first block: the relabelling th
 and whether it runs backwards. The intermediate frames that join the copies are free.
 """
 
-from numba import njit
-
 from nvpulse.design.chance import Stream, below, uniform
 from nvpulse.design.walks import MIDDLE_COUNTS, MIDDLES, NEGATION, RELABELLINGS, SKIP, Codes
+from nvpulse.simulators.spins.engines.lanes import inner, kernel
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _next_gap(walk: Codes, middle: int) -> int:
     return walk[middle + 1] if middle + 1 < len(walk) else walk[0]
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _redraw_middle(walk: Codes, at: int, state: Stream) -> None:
     before, after = walk[at - 1], _next_gap(walk, at)
     walk[at] = MIDDLES[before, after, below(state, MIDDLE_COUNTS[before, after])]
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _mend(walk: Codes, at: int, state: Stream) -> None:
     before, after = walk[at - 1] % 3, _next_gap(walk, at) % 3
     middle = walk[at]
@@ -29,7 +28,7 @@ def _mend(walk: Codes, at: int, state: Stream) -> None:
         _redraw_middle(walk, at, state)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def unfold(walk: Codes, plan: Codes, state: Stream) -> None:
     """Rewrite the copies from the first block, and redraw intermediate frames that do not fit."""
     size = len(walk) // len(plan)
@@ -43,13 +42,13 @@ def unfold(walk: Codes, plan: Codes, state: Stream) -> None:
         _mend(walk, at, state)
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _reverse(walk: Codes, first: int, last: int) -> None:
     for step in range((last - first + 1) // 2):
         walk[first + step], walk[last - step] = walk[last - step], walk[first + step]
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _change_block(walk: Codes, size: int, centre: int, state: Stream) -> None:
     """One change near `centre`, within the first `size` entries."""
     length = min(int(2 * size ** uniform(state)) - 1, size)
@@ -81,7 +80,7 @@ def _change_block(walk: Codes, size: int, centre: int, state: Stream) -> None:
             walk[at] = RELABELLINGS[label, walk[at]]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def mutate(walk: Codes, plan: Codes, state: Stream) -> None:
     """Make one to three changes, since one alone seldom leaves the rules of order 0 intact."""
     size = len(walk) // len(plan)
@@ -104,7 +103,7 @@ def mutate(walk: Codes, plan: Codes, state: Stream) -> None:
     unfold(walk, plan, state)
 
 
-@njit(cache=True, nogil=True)
+@inner
 def copy_into(source: Codes, target: Codes) -> None:
     # Slice assignment would take numba seconds to compile.
     for at in range(len(source)):

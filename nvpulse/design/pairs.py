@@ -5,10 +5,10 @@ to vector instructions. Entry (i, j) of a 4×4 matrix starts at (8i + 2j)·LANES
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from nvpulse.design.walks import NEXT_ORIENTATION, ORIENTATION_OF, PULSE_PHASE, SKIP, Codes
+from nvpulse.simulators.spins.engines.lanes import inner, kernel
 
 Lanes = NDArray[np.float32]
 Reals = NDArray[np.float64]
@@ -74,7 +74,7 @@ def workspace() -> Lanes:
     return _aligned(2 * MATRIX).reshape(2, MATRIX)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def joint_kinds(walk: Codes, kinds: Kinds) -> int:
     """Name the pulses after each gap, into `kinds`, and count the π/2 rotations.
 
@@ -94,7 +94,7 @@ def joint_kinds(walk: Codes, kinds: Kinds) -> int:
     return turns if orientation == first else 0
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@inner
 def _multiply(left: Lanes, right: Lanes, out: Lanes) -> None:
     for i in range(4):
         for j in range(4):
@@ -102,8 +102,9 @@ def _multiply(left: Lanes, right: Lanes, out: Lanes) -> None:
                 real = imaginary = np.float32(0)
                 for k in range(4):
                     a, b = (8 * i + 2 * k) * LANES + lane, (8 * k + 2 * j) * LANES + lane
-                    real += left[a] * right[b] - left[a + LANES] * right[b + LANES]
-                    imaginary += left[a] * right[b + LANES] + left[a + LANES] * right[b]
+                    # In this order, each product fuses with its addition.
+                    real = real + left[a] * right[b] - left[a + LANES] * right[b + LANES]
+                    imaginary = imaginary + left[a] * right[b + LANES] + left[a + LANES] * right[b]
                 out[(8 * i + 2 * j) * LANES + lane] = real
                 out[(8 * i + 2 * j + 1) * LANES + lane] = imaginary
 
@@ -121,7 +122,7 @@ _OVERLAPS = np.array(
 )
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@inner
 def _subtract_polarization(propagator: Lanes, share: float, losses: Lanes) -> None:
     for overlap in range(6):
         weight = np.float32(share / 3 * (1 - 2 * (overlap % 2)))
@@ -134,7 +135,7 @@ def _subtract_polarization(propagator: Lanes, share: float, losses: Lanes) -> No
             losses[lane] -= weight * (real * real + imaginary * imaginary)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def pair_losses(table: Lanes, kinds: Kinds, periods: float, work: Lanes, losses: Lanes) -> None:
     """The polarization that one group of draws has lost after `periods`, into `losses`.
 
@@ -159,7 +160,7 @@ def pair_losses(table: Lanes, kinds: Kinds, periods: float, work: Lanes, losses:
     _subtract_polarization(spare, periods - 1, losses)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@inner
 def _turn_spins(step: Lanes, spins: Lanes, out: Lanes) -> None:
     for lane in range(LANES):
         a, b, c, d = lane, LANES + lane, 2 * LANES + lane, 3 * LANES + lane
@@ -171,7 +172,7 @@ def _turn_spins(step: Lanes, spins: Lanes, out: Lanes) -> None:
         out[d] = r * x + s * w + p * z - q * y
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@inner
 def single_loss(singles: Lanes, kinds: Kinds, periods: float, work: Lanes) -> float:
     """Roughly what uncoupled spins lose, at a twentieth of the cost of one group of pairs."""
     now, spare = work[0], work[1]

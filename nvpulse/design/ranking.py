@@ -12,6 +12,8 @@ from nvpulse.simulators.spins import Coherence, Sample, t80
 from nvpulse.theory import RuleReport, check, sense
 from nvpulse.units import Value, nanoseconds, parse_time
 
+_AMPLE_DRAWS = 4000
+
 
 @dataclass(frozen=True, eq=False)
 class Merit:
@@ -67,6 +69,8 @@ def measure(
     draws: int | None = None,
     scheduler: Scheduler = None,
 ) -> Merit:
+    """Simulate `timed`. Draws that are cheap are taken in plenty, unless `draws` is given."""
+    draws = ample_draws(sample, spins) if draws is None else draws
     coherence = t80(timed, sample, seed=seed, spins=spins, draws=draws, scheduler=scheduler)
     report = check(timed, interaction=sample.interaction if sample.is_axial else "nv")
     try:
@@ -74,6 +78,12 @@ def measure(
     except InputError:
         return Merit(report, coherence, 0.0, None)  # The frame never changes.
     return Merit(report, coherence, line.strength, line.resonance_hz)
+
+
+def ample_draws(sample: Sample, spins: int | None = None) -> int | None:
+    """Enough for an error of a few per cent where that takes a moment, else the sample's own."""
+    is_quick = (spins or sample.default_spins) <= 4 and not sample.is_noisy
+    return _AMPLE_DRAWS if is_quick and sample.is_random and sample.draws is None else None
 
 
 def with_true_claims(sequence: Sequence) -> Sequence:

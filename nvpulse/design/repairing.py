@@ -12,7 +12,7 @@ import numpy as np
 from nvpulse.design.cures import CONDITIONS, Flags, Surgery
 from nvpulse.design.drafts import Draft, Route
 from nvpulse.design.model import Model, private_seed
-from nvpulse.design.ranking import Merit, measure, suggested_times, with_true_claims
+from nvpulse.design.ranking import Merit, ample_draws, measure, suggested_times, with_true_claims
 from nvpulse.design.supercycles import Cures, find_cures
 from nvpulse.design.trials import DRAWS, Trials, most_promising
 from nvpulse.design.walks import RELABELLINGS, to_frames
@@ -25,9 +25,9 @@ from nvpulse.units import Value
 MOST_GAPS = 256
 MOST_LENGTHS = 16
 STANDARD_SAMPLES = ("dense-nv", "dilute-nv")
-_GOOD_ENOUGH = 0.9
+_HARMLESS = 0.9
 _FINALISTS = 3
-_RANKING_DRAWS, _REPORTED_DRAWS = 1000, 4000
+_RANKING_DRAWS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,14 +99,15 @@ def repair(
     sample: SampleLike | None = None,
     tau: Value | None = None,
     t90: Value | None = None,
+    best: bool = False,
     seed: int = 0,
     progress: Callable[[float, float], None] | None = None,
 ) -> Repair:
     """Cancel the rules that fail, or only those in `require` and the claims, and break none.
 
     Up to three intermediate frames are changed, in a supercycle of up to six images of the cycle.
-    The smallest repair wins, unless a larger one has a T80 more than a ninth longer. T80 is taken
-    on `sample`, by default on both standard samples.
+    The smallest repair that costs under a tenth of T80 wins; with `best`, or if there is none
+    such, that with the longest T80. T80 is taken on `sample`, by default on both standard samples.
     """
     original = sequence if isinstance(sequence, Sequence) else load(sequence)
     draft, required = _checked_draft(original), rule_names(require)
@@ -122,8 +123,8 @@ def repair(
         options.append(judge.reported(judge.best_of(cures, draft, before)))
         if progress is not None:
             progress(done, len(sizes))
-    enough = _GOOD_ENOUGH * max((option.score for option in options), default=0)
-    after = next((option for option in options if option.score >= enough), before)
+    harmless = [] if best else [o for o in options if o.score >= _HARMLESS * before.score]
+    after = harmless[0] if harmless else max(options, key=lambda o: o.score, default=before)
     now = _held(Draft.of(after.sequence))
     cancelled, left = _named(now & ~held), _named(~now)
     return Repair(
@@ -151,21 +152,20 @@ class _Judge:
         ]
         finalists = most_promising(list(cures), trials, _FINALISTS)
         options = (_option(before.sequence, cure, *cures[cure]) for cure in finalists)
-        ranked = (self._simulated(option, 1, _RANKING_DRAWS) for option in options)
+        ranked = (self._simulated(option, 1, rough=True) for option in options)
         return max(ranked, key=lambda option: option.score)
 
     def reported(self, option: Option) -> Option:
         """With its merits on draws that played no part in choosing it from its size."""
-        return self._simulated(option, 2, _REPORTED_DRAWS)
+        return self._simulated(option, 2)
 
-    def _simulated(self, option: Option, purpose: int, draws: int) -> Option:
+    def _simulated(self, option: Option, purpose: int, *, rough: bool = False) -> Option:
+        def draws(sample: Sample) -> int | None:
+            return _RANKING_DRAWS if rough and ample_draws(sample) else None
+
+        seed = private_seed(self.seed, purpose)
         merits = tuple(
-            measure(
-                option.sequence.timed(tau, t90),
-                sample,
-                seed=private_seed(self.seed, purpose),
-                draws=draws if sample.is_random else None,
-            )
+            measure(option.sequence.timed(tau, t90), sample, seed=seed, draws=draws(sample))
             for sample, tau, t90 in self.settings
         )
         return replace(option, merits=merits)
@@ -179,7 +179,7 @@ def _checked_draft(sequence: Sequence) -> Draft:
             f"{sequence.name} has {len(draft.gaps):,} gaps of {len(lengths):,} lengths. Repair "
             f"takes at most {MOST_GAPS} gaps of {MOST_LENGTHS} lengths."
         )
-    if max(lengths) * math.lcm(*(length.denominator for length in lengths)) > 2**40:
+    if max(lengths) > 2**60:
         raise InputError(f"The gaps of {sequence.name} have too many digits. Round them.")
     return draft
 

@@ -10,7 +10,7 @@ from nvpulse.sequences import TimedSequence
 from nvpulse.simulators.spins import Sample
 from nvpulse.units import Value, exact, format_exact, parse_quantity
 
-DEFAULTS = {"gaps": 96, "candidates": 2**22, "tasks": 16, "draws": 4000}
+DEFAULTS = {"gaps": 96, "candidates": 2**22, "tasks": 16}
 _RANGES = {
     "gaps": (2, 384),
     "block_gaps": (6, 192),
@@ -55,7 +55,7 @@ class Request:
     seconds: float
     rounds: int | None
     tasks: int
-    draws: int
+    draws: int | None
     seed: int
     keep: int
     name: str

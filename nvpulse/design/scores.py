@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from nvpulse.design import sums
 from nvpulse.design.sums import joint_sums, ordered_sums, row_sums, second_order_sums, weigh
 from nvpulse.design.walks import SKIP, Codes
+from nvpulse.simulators.spins.engines.lanes import inner, kernel
 
 
 class Strengths(NamedTuple):
@@ -30,7 +30,7 @@ class Scratch(NamedTuple):
     joints: NDArray[np.int64]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def scratch_for(size: int, strengths: Strengths) -> Scratch:
     tau, t90 = strengths.tau, strengths.t90
     return Scratch(
@@ -43,12 +43,12 @@ def scratch_for(size: int, strengths: Strengths) -> Scratch:
     )
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _square(vector: tuple[float, float, float]) -> float:
     return vector[0] ** 2 + vector[1] ** 2 + vector[2] ** 2
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def magnus_error(walk: Codes, strengths: Strengths, scratch: Scratch, enough: float) -> float:
     """The rate in rad/s at which the Magnus terms turn a spin, added in quadrature.
 
@@ -84,7 +84,7 @@ def magnus_error(walk: Codes, strengths: Strengths, scratch: Scratch, enough: fl
     return np.sqrt(total) / period
 
 
-@njit(cache=True, nogil=True)
+@inner
 def three_spin_time(walk: Codes, scratch: Scratch) -> float:
     """T times the `ising-ising` residual, which times two couplings is a three-spin coupling."""
     weights, matrix = scratch.weights, scratch.matrix
@@ -94,13 +94,13 @@ def three_spin_time(walk: Codes, scratch: Scratch) -> float:
     return np.sqrt(_square((matrix[0, 1], matrix[1, 2], matrix[2, 0]))) / (x + y + z)
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _swept(rate: float, time: float) -> complex:
     """The integral of exp(i·rate·t / time) from 0 to `time`."""
-    return time * np.sinc(rate / (2 * np.pi)) * np.exp(0.5j * rate)
+    return time * (np.sin(rate / 2) / (rate / 2) if rate else 1.0) * np.exp(0.5j * rate)
 
 
-@njit(cache=True, nogil=True)
+@inner
 def ac_field(walk: Codes, tau: float, t90: float, harmonic: int) -> float:
     """The effective field per unit of signal, at `harmonic` / period and at the best phase."""
     turns = 0

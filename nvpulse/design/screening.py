@@ -1,16 +1,17 @@
 """Which rules a list of frames meets, in exact integers, stopping at the first that fails."""
 
 from collections.abc import Iterable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from nvpulse.design import sums
 from nvpulse.design.sums import joint_sums, ordered_sums, row_sums, second_order_sums, weigh
 from nvpulse.design.walks import SKIP, Codes, gap_lengths
 from nvpulse.sequences import RULE_NAMES
+from nvpulse.simulators.spins.engines.lanes import inner, kernel
 
 Integers = NDArray[np.int64]
 
@@ -29,10 +30,10 @@ Integers = NDArray[np.int64]
 ) = range(len(RULE_NAMES))
 
 # Each sum is a polynomial of degree three at most in the times that `weigh` takes. If it is zero
-# at these few whole numbers, it is zero for every τ and t90, or for every XXZ anisotropy.
+# at these few whole numbers, it is zero for every τ and t90, or for a τ of its own on each axis.
 _IDEAL = [(1, 1, 1, 0, 0)]
 _WITH_PULSES = [(1, 1, 1, 1, 0), (1, 1, 1, 0, 1), (0, 0, 0, 1, 1), (1, 1, 1, 2, 2)]
-_TUNABLE = [(0, 0, 1, 0, 0), (1, 1, 0, 0, 0), (1, 1, 2, 0, 0)]
+_TUNABLE = [(*taus, 0, 0) for taus in product((0, 1), repeat=3) if 0 < sum(taus) < 3]
 
 # Parity and chirality as six signed ten-bit counters in one word, which is zero only if all are.
 _PACKED = sums.JOINTS[:, :, sums.PARITY : sums.ISING_OVERLAP] @ (1 << 10 * np.arange(6))
@@ -55,7 +56,10 @@ class Screen(NamedTuple):
 def make_screen(
     rules: Iterable[str], lengths: Integers, *, pulses: bool = False, tunable: bool = False
 ) -> Screen:
-    """A test of the `ideal` reading. With `pulses`, the pulse terms of Table I must vanish too."""
+    """A test of the `ideal` reading. With `pulses`, the pulse terms of Table I must vanish too.
+
+    With `tunable`, the rules must hold whatever the length of the gaps on each axis.
+    """
     charges, weights = np.zeros((2, len(lengths)), dtype=np.int64)
     return Screen(
         np.array([RULE_NAMES.index(rule) for rule in rules], dtype=np.int64),
@@ -79,7 +83,7 @@ def count_held(
     return held
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _count_held(walks: Codes, screen: Screen, held: Codes) -> None:
     rules = screen.rules
     quick = 0
@@ -103,7 +107,7 @@ def _count_held(walks: Codes, screen: Screen, held: Codes) -> None:
         held[row] = count if count < quick else first_failure(walks[row], screen, count)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def first_failure(codes: Codes, screen: Screen, start: int) -> int:
     """The place of the first rule from `start` on that fails, or the number of rules."""
     for place in range(start, len(screen.rules)):
@@ -116,7 +120,7 @@ def first_failure(codes: Codes, screen: Screen, start: int) -> int:
     return len(screen.rules)
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _frames_cancel(codes: Codes, rule: int, screen: Screen, timing: int) -> bool:
     times, charges, weights = screen.timings[timing], screen.charges, screen.weights
     weigh(codes, screen.lengths, times, charges, weights)
@@ -124,7 +128,7 @@ def _frames_cancel(codes: Codes, rule: int, screen: Screen, timing: int) -> bool
         return row_sums(codes, charges) == (0, 0, 0)
     if rule == _ISING:
         x, y, z = row_sums(codes, weights)
-        return x == y and (x == z or times[0] != times[2])
+        return x == y == z or not times[0] == times[1] == times[2]
     if rule == _DISORDER_2:
         return second_order_sums(codes, charges) == (0, 0, 0)
     if rule == _CROSS_TERMS:
@@ -149,7 +153,7 @@ _JOINT_TERMS[_ISING_ISING] = sums.ISING_OVERLAP, sums.MIXED_OVERLAP
 _JOINT_TERMS[_DISORDER_ISING] = sums.MIXED_OVERLAP, sums.TERMS
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _joints_cancel(codes: Codes, rule: int, joints: Integers) -> bool:
     first, end = _JOINT_TERMS[rule, 0], _JOINT_TERMS[rule, 1]
     if first < end:

@@ -77,7 +77,7 @@ def search(
     time: Value | None = None,
     rounds: int | None = None,
     tasks: int = DEFAULTS["tasks"],
-    draws: int = DEFAULTS["draws"],
+    draws: int | None = None,
     seed: int = 0,
     keep: int = 3,
     name: str = "found",

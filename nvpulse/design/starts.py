@@ -3,7 +3,6 @@
 from enum import IntEnum
 
 import numpy as np
-from numba import njit
 
 from nvpulse.design.annealing import Aim, gain_of, period_of
 from nvpulse.design.chance import Stream, below
@@ -11,6 +10,7 @@ from nvpulse.design.model import Tables
 from nvpulse.design.moves import copy_into, unfold
 from nvpulse.design.pairs import LANES, Lanes, joint_kinds, pair_losses, single_loss
 from nvpulse.design.walks import NEGATION, SKIP, THREEFOLD, Codes, compose
+from nvpulse.simulators.spins.engines.lanes import inner, kernel
 
 Level = tuple[int, int, int]
 """A relabelling, whether it also reverses, and how many copies in a row it makes."""
@@ -53,7 +53,7 @@ def random_levels(copies: int, chance: np.random.Generator) -> tuple[Level, ...]
     return tuple(random_level(int(count), chance) for count in chance.permutation(counts))
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _draw_block(walk: Codes, size: int, motif: int, signal_gaps: int, state: Stream) -> None:
     previous = below(state, 3)
     for at in range(size):
@@ -70,7 +70,7 @@ def _draw_block(walk: Codes, size: int, motif: int, signal_gaps: int, state: Str
             walk[at] = SKIP if bare else (walk[at - 2] + 3) % 6
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def pick_start(
     walk: Codes,
     plan: Codes,

@@ -5,10 +5,10 @@ neighbouring frames, and is summed in `joint_sums`. Given integers, every sum is
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from nvpulse.design.walks import SKIP, VECTORS, Codes
+from nvpulse.simulators.spins.engines.lanes import inner, kernel
 
 Sums = NDArray[np.int64] | NDArray[np.float64]
 
@@ -31,7 +31,7 @@ JOINTS = _joint_table()
 """What one π/2 pulse between two frames adds to the sums that start at the offsets above."""
 
 
-@njit(cache=True, nogil=True)
+@inner
 def joint_sums(codes: Codes, totals: NDArray[np.int64]) -> None:
     """Sum `JOINTS` round the cycle, into `totals`."""
     totals[:] = 0
@@ -43,7 +43,7 @@ def joint_sums(codes: Codes, totals: NDArray[np.int64]) -> None:
             before = after
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def weigh(codes: Codes, lengths: Sums, times: Sums, charges: Sums, weights: Sums) -> None:
     """Each frame's ∫f into `charges` and its ∫f² into `weights`.
 
@@ -59,7 +59,7 @@ def weigh(codes: Codes, lengths: Sums, times: Sums, charges: Sums, weights: Sums
             weights[index] = gap + times[4]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def row_sums(codes: Codes, values: Sums) -> tuple[float, float, float]:
     x = y = z = 0 * values[0]
     for index, code in enumerate(codes):
@@ -69,7 +69,7 @@ def row_sums(codes: Codes, values: Sums) -> tuple[float, float, float]:
     return x, y, z
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def ordered_sums(codes: Codes, first: Sums, second: Sums, out: Sums) -> None:
     """T²·W[first on axis μ, second on axis ν], into `out[μ, ν]`."""
     out[:] = 0
@@ -88,7 +88,7 @@ def ordered_sums(codes: Codes, first: Sums, second: Sums, out: Sums) -> None:
         out[axis, 2] -= total * z
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def second_order_sums(codes: Codes, charges: Sums) -> tuple[float, float, float]:
     """2T³ times the triple integral of `disorder-2`, whether or not `disorder` holds."""
     all_x, all_y, all_z = row_sums(codes, charges)

@@ -35,14 +35,17 @@ def symmetrise(
             continue
         held = count_held(periods, goal.required, tunable=goal.tunable)
         periods = periods[held == len(goal.required)]
-        merits = np.zeros(len(periods), dtype=int)
-        for rule in goal.rules:
-            merits += 16 * count_held(periods, [rule]).astype(int)
-            merits += count_held(periods, [rule], pulses=True)
+        merits = []
+        for pulses in (False, True):
+            met = np.zeros(len(periods), dtype=int)
+            for rule in goal.rules:
+                met += count_held(periods, [rule], pulses=pulses)
+            merits.append(-np.max(met, initial=0))
+            periods = periods[met == -merits[-1]]
         scratch = scratch_for(periods.shape[1], strengths)
         options += [
-            (-merits.max(), len(walk), magnus_error(walk, strengths, scratch, np.inf), walk, levels)
-            for walk in periods[merits == merits.max(initial=0)]
+            (merits, len(walk), magnus_error(walk, strengths, scratch, np.inf), walk, levels)
+            for walk in periods
         ]
     return min(options, key=lambda option: option[:3])[3:] if options else None
 

@@ -1,7 +1,5 @@
 """Thinning out many equally small repairs, by what pairs of spins lose under them."""
 
-from fractions import Fraction
-
 import numpy as np
 
 from nvpulse.design.annealing import LOSS
@@ -20,10 +18,9 @@ class Trials:
 
     def __init__(self, original: Draft, model: Model, horizon: float) -> None:
         self.model, self.horizon, self.work = model, horizon, workspace()
-        self.lengths = {
-            n: place for place, n in enumerate(sorted({Fraction(0), *original.lengths}))
-        }
-        gaps, pulses = model.propagators(np.array(list(self.lengths), dtype=float))
+        self.lengths = {n: place for place, n in enumerate(sorted({0, *original.lengths}))}
+        self.taus = np.array(list(self.lengths), dtype=float) * float(original.unit)
+        gaps, pulses = model.propagators(self.taus)
         pulses = np.concatenate([pulses, gaps[:, :1]], axis=1)
         self.table = in_lanes((pulses[:, None] @ gaps[:, :, None]).reshape(len(gaps), -1, 4, 4))
 
@@ -37,7 +34,7 @@ class Trials:
                 kinds.append(kind + (_NO_PULSE if code == frame else _PHASE[orientation][code]))
                 orientation, frame, kind = _NEXT[orientation][code], code, 0
         cycle = np.array(kinds, dtype=np.int32)
-        gaps = np.array(list(self.lengths), dtype=float)[cycle // 5].sum()
+        gaps = self.taus[cycle // 5].sum()
         time = gaps * self.model.tau + (cycle % 5 != _NO_PULSE).sum() * self.model.t90
         # Four cycles are a whole number of periods whatever the twist.
         cycles = 1 if orientation == first and len(cycle) > 1 else 4

@@ -112,8 +112,8 @@ def to_frames(codes: Iterable[int], lengths: Iterable[int | Fraction]) -> tuple[
 
 
 def to_sequence(walk: Codes) -> Sequence:
-    """The walk as a sequence, with the axes relabelled if it does not start in +z."""
-    upright = RELABELLINGS[np.argmax(RELABELLINGS[:, walk[0]] == UP)]
+    """The pulses that the kernels take the walk for, as a sequence that starts in +z."""
+    upright = RELABELLINGS[_TWISTS[walk[0], 0]]
     return Sequence.from_frames(to_frames(upright[walk], gap_lengths(len(walk)).tolist()))
 
 

@@ -33,8 +33,8 @@ def terminal(comparison: Comparison) -> RenderableType:
         windows.add_row(
             Text(timed.name),
             *(format_time(time, 4) for time in (timed.tau, timed.t90, timed.period)),
-            f"±{format_frequency(detuning, 2)}" + "+" * (detuning == drift.detunings[-1]),
-            f"±{100 * error:.2g} %" + "+" * (error == drift.rotation_errors[-1]),
+            f"±{format_frequency(detuning, 2)}" + "+" * bool(detuning == drift.detunings[-1]),
+            f"±{100 * error:.2g} %" + "+" * bool(error == drift.rotation_errors[-1]),
         )
     return Group(
         Text(f"On {comparison.sample}, {comparison.spins} spins, seed {comparison.seed}", "bold"),

@@ -44,6 +44,8 @@ def terminal(search: Search) -> RenderableType:
 
 
 def figure(search: Search) -> "Figure":
+    from matplotlib.ticker import LogLocator
+
     winners = Stage("winners", len(search.winners), tuple(w.coherence.time for w in search.winners))
     stages = (*search.funnel, winners)
     picture = new_figure(10, 1.6 + 0.4 * len(stages))
@@ -64,6 +66,9 @@ def figure(search: Search) -> "Figure":
         1e6 * reference.coherence.time, color="0.4", ls="--", label=reference.timed.name
     )
     spreads.set(xscale="log", xlabel="T80 (µs): quick model, and full simulation for the winners")
+    spreads.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    spreads.xaxis.set_major_formatter("{x:g}")
+    spreads.tick_params(which="minor", labelbottom=False)
     spreads.legend(frameon=False)
     picture.suptitle(plot_text(_title(search)))
     return picture

@@ -1,8 +1,16 @@
 """`nvpulse repair`: the smallest change that cancels a sequence's failing rules."""
 
+from typing import Annotated
+
+import typer
+
 from nvpulse.cli import options
 from nvpulse.cli.output import emit, progress_bar, report_written
 from nvpulse.sequences import load, save
+
+Best = Annotated[
+    bool, typer.Option("--best", help="Take the repair with the longest T80, not the smallest.")
+]
 
 
 def command(
@@ -12,6 +20,7 @@ def command(
     tau: options.Tau = None,
     t90: options.T90 = None,
     unit: options.Unit = None,
+    best: Best = False,
     seed: options.Seed = 0,
     output: options.Output = None,
     as_json: options.Json = False,
@@ -36,6 +45,7 @@ def command(
             sample=sample,
             tau=tau,
             t90=t90,
+            best=best,
             seed=seed,
             progress=progress,
         )

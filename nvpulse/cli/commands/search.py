@@ -28,7 +28,7 @@ Rounds = Annotated[
     int | None, typer.Option(help="Rounds of annealing; 0 for the paper's steps alone.")
 ]
 Tasks = Annotated[int, typer.Option(help="Tasks in a round; raise it to fill a cluster.")]
-Draws = Annotated[int, typer.Option(help="Draws in the final ranking.")]
+Draws = Annotated[int | None, typer.Option(help="Draws in the final ranking.")]
 Keep = Annotated[int, typer.Option(help="Winners to show and write.")]
 Checkpoint = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Save each round here, and resume from it.")
@@ -50,7 +50,7 @@ def command(
     time: Time = None,
     rounds: Rounds = None,
     tasks: Tasks = 16,
-    draws: Draws = 4000,
+    draws: Draws = None,
     seed: options.Seed = 0,
     keep: Keep = 3,
     checkpoint: Checkpoint = None,

@@ -1,0 +1,105 @@
+"""The fast scores against the simulators and the theory, and the moves against their promises."""
+
+import numpy as np
+import pytest
+
+from nvpulse.design.annealing import gain_of
+from nvpulse.design.chance import stream
+from nvpulse.design.drafts import Draft
+from nvpulse.design.goals import Goal
+from nvpulse.design.model import Model
+from nvpulse.design.moves import mutate, unfold
+from nvpulse.design.pairs import LANES, joint_kinds, pair_losses, workspace
+from nvpulse.design.population import scored
+from nvpulse.design.scores import Strengths, magnus_error, scratch_for
+from nvpulse.design.starts import plan_of, random_levels
+from nvpulse.design.trials import Trials
+from nvpulse.design.walks import RELABELLINGS, is_joined, to_sequence, twists, whole_period
+from nvpulse.sequences import load
+from nvpulse.simulators.spins import load_sample, simulate
+from nvpulse.theory import ac_response, check
+
+PAIR = {"fields": ["3 MHz", "-1 MHz"], "couplings": [[0, 1, "400 kHz"]], "rotation_error": 0.02}
+TIMES = 25e-9, 10e-9
+
+
+@pytest.fixture
+def walks(random_walk):
+    chance = np.random.default_rng(1)
+    cycles = [random_walk(chance, 7) for _ in range(8)]
+    return [whole_period(cycle, twists(cycle[None])[0]) for cycle in cycles]
+
+
+def test_a_twist_gives_the_period_of_the_pulses(random_walk):
+    chance, orders = np.random.default_rng(2), set()
+    for _ in range(40):
+        cycle = random_walk(chance, 5)
+        period, sequence = whole_period(cycle, twists(cycle[None])[0]), to_sequence(cycle)
+        assert to_sequence(period) == sequence * sequence.cycles_per_period
+        orders.add(sequence.cycles_per_period)
+    assert orders == {1, 2, 4}
+
+
+@pytest.mark.parametrize("interaction", ["nv", "dipolar"])
+def test_the_pair_kernel_is_the_exact_simulation(walks, interaction):
+    sample = load_sample({**PAIR, "interaction": interaction})
+    table = Model(sample, *TIMES, 0, LANES).tables().pairs[0]
+    for walk in walks:
+        kinds, losses = np.empty(len(walk) // 2, np.int32), np.empty(LANES, np.float32)
+        assert joint_kinds(walk, kinds) == (walk != 6).sum()
+        pair_losses(table, kinds, 6.0, workspace(), losses)
+        exact = simulate(to_sequence(walk).timed(), sample, [4, 8]).mean.mean()
+        assert losses == pytest.approx(1 - exact, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["wahuha", "xy8", "droid-r2d2"])
+def test_repairs_with_unequal_gaps_are_scored_exactly(name):
+    sample, sequence = load_sample(PAIR), load(name)
+    draft = Draft.of(sequence)
+    trials = Trials(draft, Model(sample, *TIMES, 0, LANES), 1.0)
+    steps = trials.steps(draft)
+    trials.horizon = 2 * steps[1]
+    cycles = round(trials.horizon / float(sequence.timed().cycle_time))
+    exact = simulate(sequence.timed(), sample, cycles).mean[0]
+    assert trials.loss(steps, 1) == pytest.approx(1 - exact, abs=1e-4)
+
+
+@pytest.mark.parametrize(("name", "cycles", "known"), [("droid-60", 1, 7.8), ("droid-r2d2", 2, 27)])
+def test_the_quick_model_is_near_the_t80_of_four_spins(walk_of, name, cycles, known):
+    tables = Model(load_sample("dense-nv"), *TIMES, 0).tables()
+    member = scored(walk_of(load(name) * cycles), (), "", Goal((), ()), tables, 1e-6)
+    assert member.t80 == pytest.approx(known * 1e-6, rel=0.2)
+
+
+def test_the_ac_field_is_that_of_the_theory(walks):
+    for walk in walks:
+        timed = to_sequence(walk).timed()
+        for harmonic in (1, 3, 4):
+            response = ac_response(timed, harmonic / float(timed.period), cycles=1).reshape(3)
+            best_phase = np.linalg.norm([response.real, response.imag], ord=2)
+            gain = gain_of(walk, Strengths(0.0, 0.0, 0.0, *TIMES), harmonic)
+            assert gain == pytest.approx(best_phase**2, abs=1e-8)
+
+
+def test_the_magnus_error_of_a_rotation_error_is_the_rate_of_turning(walk_of):
+    sequence = load("droid-r2d2") * 2
+    walk, strengths = walk_of(sequence), Strengths(0.0, 0.0, 0.01, *TIMES)
+    turning = len(walk) * np.pi / 2 / float(sequence.timed().period)
+    expected = 0.01 * turning * check(sequence).rules["chirality"].finite
+    found = magnus_error(walk, strengths, scratch_for(len(walk), strengths), np.inf)
+    assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("copies", [1, 2, 6, 12])
+def test_moves_keep_a_walk_playable_and_symmetric(copies):
+    plan, state = plan_of(random_levels(copies, np.random.default_rng(copies))), stream(copies)
+    walk, seen = np.zeros(8 * copies, dtype=np.int8), set()
+    unfold(walk, plan, state)
+    for _ in range(300):
+        mutate(walk, plan, state)
+        assert is_joined(walk)
+        blocks = walk.reshape(copies, 8)[:, :-1]
+        for block, (label, backwards) in zip(blocks, plan, strict=True):
+            assert (block == RELABELLINGS[label][blocks[0, :: -1 if backwards else 1]]).all()
+        seen.add(walk.tobytes())
+    assert len(seen) > 150

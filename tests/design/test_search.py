@@ -1,0 +1,185 @@
+import json
+import shlex
+from dataclasses import replace
+
+import pytest
+
+from nvpulse.design import search
+from nvpulse.design.goals import choose_goal
+from nvpulse.design.model import Model
+from nvpulse.errors import CheckError, LimitError, Violation
+from nvpulse.sequences import load
+from nvpulse.simulators.spins import load_sample, t80
+from nvpulse.theory import check, xxz
+
+SMALL = {"gaps": 24, "candidates": 0, "tasks": 3, "draws": 100, "keep": 2}
+SMALL_FLAGS = [word for key, value in SMALL.items() for word in (f"--{key}", value)]
+
+
+def outcome(result):
+    return [(winner.sequence, winner.coherence.time) for winner in result.winners]
+
+
+@pytest.fixture(scope="module")
+def two_rounds():
+    return search(rounds=2, **SMALL)
+
+
+def test_the_papers_steps_beat_droid_60_and_each_rule_narrows_the_funnel(cli, tmp_path):
+    words = ["--rounds", 0, "--candidates", 2**19, "--draws", 200, "--keep", 2]
+    done = cli("search", *words, "-o", "best.toml", "--plot", "funnel.png", "--json")
+    stages = {stage["stage"]: stage for stage in done.json["funnel"]}
+    counts = [stage["count"] for stage in stages.values()]
+    assert counts == sorted(counts, reverse=True)
+    assert counts[0] == 2**19 > stages["chirality"]["count"] > stages["parity"]["count"]
+    assert min(stages["disorder-2"]["t80_ns"]) > min(stages["constructed"]["t80_ns"])
+    best = load("best.toml")
+    assert t80(best.timed(), seed=7).time > 1.5 * t80(load("droid-60").timed(), seed=7).time
+    assert set(best.claims) == {name for name, rule in check(best).rules.items() if rule.holds}
+    assert set(done.json["required"]) <= set(best.claims)
+    assert load("best-2.toml") != best
+    assert (tmp_path / "funnel.png").stat().st_size > 10_000
+
+
+def test_a_resumed_search_improves_and_ends_like_an_unbroken_one(two_rounds, checkpoint, tmp_path):
+    (tmp_path / "run.json").write_text(checkpoint[1])
+    resumed = search(rounds=2, checkpoint=tmp_path / "run.json", **SMALL)
+    assert "after round 1" in resumed.notes[0]
+    assert outcome(resumed) == outcome(two_rounds)
+    first, second = map(json.loads, (checkpoint[1], (tmp_path / "run.json").read_text()))
+    assert (first["rounds"], second["rounds"]) == (1, 2)
+    assert sum(m["t80"] for m in second["members"]) > sum(m["t80"] for m in first["members"])
+    assert resumed.winners[0].coherence.time > resumed.reference.coherence.time
+
+
+def test_the_command_in_a_timed_winner_makes_it_again(cli):
+    done = cli("search", *SMALL_FLAGS, "--seed", 1, "--time", "1ms", "-o", "a.toml")
+    assert "on fresh draws" in done.out
+    command = load("a.toml").provenance.partition("nvpulse ")[2]
+    assert "--rounds 1" in command
+    assert cli(*shlex.split(command), "-o", "b.toml").status == 0
+    assert load("a.toml") == load("b.toml")
+
+
+def test_threads_and_dask_give_the_same_winners(two_rounds, monkeypatch):
+    monkeypatch.setenv("NVPULSE_THREADS", "3")
+    shares = []
+    threaded = search(rounds=2, progress=lambda done, total: shares.append(done / total), **SMALL)
+    assert outcome(threaded) == outcome(two_rounds)
+    assert shares == pytest.approx([k / 6 for k in range(1, 7)])
+    distributed = pytest.importorskip("distributed")
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=1, processes=False, **loopback) as cluster:
+        remote = search(rounds=2, scheduler=cluster.scheduler_address, **SMALL)
+    assert outcome(remote) == outcome(two_rounds)
+
+
+def test_a_sensing_search_keeps_the_signal_where_it_was_asked_for():
+    quick = {"rules": "disorder,ising,chirality", "rounds": 0, "candidates": 1000, "draws": 20}
+    result = search(preset="sensing", signal_gaps=4, keep=1, **quick)
+    (winner,) = result.winners
+    assert winner.resonance_hz == pytest.approx(1 / (4 * 45e-9))
+    assert winner.field == pytest.approx(result.reference.field)
+
+
+def test_xxz_winners_keep_their_rules_at_another_anisotropy():
+    result = search(preset="xxz", rounds=0, candidates=2**19, draws=50, keep=1)
+    rules = check(xxz(result.best.timed(), 0.5)).rules
+    assert all(rules[name].holds for name in result.required)
+
+
+def test_auto_picks_the_rules_that_the_sample_needs():
+    def rules(**changes):
+        model = Model(load_sample("dense-nv").replace(**changes), 25e-9, 10e-9, 0)
+        return set(choose_goal("auto", None, None, model).rules)
+
+    assert {"disorder-heisenberg", "chirality"} <= rules()
+    assert "chirality" not in rules(rotation_error_spread=0)
+    assert not any("disorder" in rule for rule in rules(disorder=0))
+
+
+class Picky:
+    """A bench that doubles τ and plays no more than 18 gaps."""
+
+    name = "picky"
+
+    def on_grid(self, timed):
+        return replace(check(timed), timed=timed.sequence.timed("50ns", timed.t90))
+
+    def require_playable(self, timed):
+        if sum(frame.length for frame in timed.sequence.frames) > 18:
+            raise LimitError([Violation("cycle", "memory", "too long", "Shorten it")])
+
+
+def test_a_bench_sets_the_times_and_rules_out_what_it_cannot_play(two_rounds):
+    result = search(rounds=2, bench=Picky(), **{**SMALL, "tasks": 5})
+    assert sum(frame.length for frame in two_rounds.best.frames) == 24
+    for winner in result.winners:
+        assert sum(frame.length for frame in winner.sequence.frames) <= 18
+        assert float(winner.sequence.tau) == float(winner.timed.tau) == 50e-9
+
+
+def test_a_real_bench_rounds_the_times_and_says_so(cli):
+    done = cli("search", *SMALL_FLAGS, "--rounds", 1, "--bench", "pulsestreamer", "--tau", "25.3ns")
+    assert "The search uses those" in done.out
+    assert "τ = 25.3 ns" not in done.out
+
+
+def test_a_search_that_finds_nothing_says_which_rule_stopped_it():
+    with pytest.raises(CheckError, match="None of 10 candidates got past 'chirality'"):
+        search(rounds=0, candidates=10)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--gaps 5", "impossible in 5 gaps"),
+        ("--gaps 6 --rules disorder,ising,disorder-heisenberg", "No order of the frames"),
+        ("--preset sensing --signal-gaps 2 --rules disorder-heisenberg", "are impossible"),
+        ("--rounds 0 --gaps 24", "all 176 were tried, and none got past 'chirality'"),
+        ("--rounds 0 --gaps 18", "they need 24"),
+        ("--block-gaps 18", "a multiple of 12"),
+        ("--preset sensng", "Did you mean 'sensing'"),
+        ("--rules chiralty", "Did you mean 'chirality'"),
+        ("--signal-gaps 4", "goes with --preset sensing"),
+        ("--time 60", "has no unit"),
+        ("--time 0min", "not above 0"),
+        ("--gaps 100000", "from 2 to 384"),
+        ("--tau 0", "needs gaps"),
+        ("-o missing/best.toml", "folder that exists"),
+        ("-o best.png", ".toml"),
+    ],
+)
+def test_what_cannot_be_done_is_refused(cli, words, message):
+    done = cli("search", *words.split())
+    assert done.status == 2
+    assert message in done.err
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda saved: saved["settings"].update(seed=5), "5 as its seed"),
+        (lambda saved: saved["settings"]["sample"].update(density=1), "another sample"),
+        (lambda saved: saved.update(format=2), "format"),
+        (lambda saved: saved["members"][0].update(text="2626"), "not a whole period"),
+        (lambda saved: saved["members"][0].update(text="29"), "text"),
+        (lambda saved: saved["members"][0].update(levels=[[0, 0, 3]] * 3), "not a whole period"),
+        (lambda saved: saved.clear(), "kind"),
+    ],
+)
+def test_a_foreign_or_damaged_checkpoint_is_refused_and_kept(cli, checkpoint, damage, message):
+    path, saved = checkpoint[0], json.loads(checkpoint[1])
+    damage(saved)
+    path.write_text(json.dumps(saved))
+    done = cli("search", *SMALL_FLAGS, "--rounds", 2, "--checkpoint", path)
+    assert done.status == 2
+    assert message in done.err
+    assert json.loads(path.read_text()) == saved
+
+
+@pytest.fixture(scope="module")
+def checkpoint(tmp_path_factory):
+    path = tmp_path_factory.mktemp("search") / "run.json"
+    search(rounds=1, checkpoint=path, **SMALL)
+    return path, path.read_text()
