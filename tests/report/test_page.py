@@ -101,7 +101,8 @@ def test_the_page_lists_rounding_memory_hash_seed_and_version(passing):
 def test_the_listed_files_make_the_same_dry_run(page_of, monkeypatch):
     timed = nv.xyz(nv.load("droid-24").timed("31.1 ns", "12 ns"), "0.5,0.3,0.2")
     run = dry_run(timed, cycles=[1, 3], require="disorder-2", strict=True, seed=5, spins=2, draws=3)
-    assert run_again(page_of(run), monkeypatch)["run"].to_dict() == run.to_dict()
+    again = run_again(page_of(run), monkeypatch)["run"]
+    assert again.to_dict() == run.to_dict() | {"bench": "bench"}  # named after its new file
 
 
 def test_the_listed_files_make_the_same_sweep(sweep, monkeypatch):
