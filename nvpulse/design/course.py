@@ -22,7 +22,6 @@ from nvpulse.sequences import DEFAULT_T90, DEFAULT_TAU, Sequence, TimedSequence,
 from nvpulse.simulators.executor import Executor
 from nvpulse.units import format_time
 
-_FINALISTS = 16
 _PAPER_BLOCK = 24
 _MOST_EMPTY_TASKS = 512
 _PROBE = "tau 180@+x tau 90@+y tau 180@-x tau 90@-y"
@@ -35,6 +34,7 @@ class Course:
         self.started = monotonic()
         self.request, self.executor, self.progress = request, executor, progress
         self.notes: list[str] = []
+        self.refusal: LimitError | None = None
         self.tau, self.t90 = request.tau, request.t90
         if request.bench is not None:
             self._take_times_from_bench()
@@ -67,12 +67,21 @@ class Course:
     def winners(self, state: State) -> tuple[Merit, ...]:
         """The best of the finalists, by full simulation on draws that the search has not met."""
         if not state.members:
-            raise self._nothing_found(state)
-        merits = [self._measure(to_sequence(m.walk)) for m in state.members[:_FINALISTS]]
+            raise self.refusal or self._nothing_found(state)
+        request = self.request
+        merits: list[Merit] = []
+        finalists = request.finalists
+        for member in state.members[:finalists]:
+            if len(merits) >= request.keep and monotonic() - self.started > request.seconds:
+                finalists = len(merits)
+                self.notes.append(f"The time allowed only {finalists} finalists.")
+                break
+            merits.append(self._measure(to_sequence(member.walk)))
+        self.command = request.command(state.candidates, state.rounds, finalists)
         sensing = self.goal.signal_gaps > 0
         merits.sort(key=lambda merit: -(merit.sensitivity if sensing else merit.coherence.time))
-        best = merits[: self.request.keep]
-        return tuple(self._labelled(merit, rank, state) for rank, merit in enumerate(best, start=1))
+        best = merits[: request.keep]
+        return tuple(self._labelled(merit, rank) for rank, merit in enumerate(best, start=1))
 
     def _take_times_from_bench(self) -> None:
         """Also refuses, before any work, a bench that cannot play such pulses at all."""
@@ -130,7 +139,7 @@ class Course:
         began = monotonic()
         self.reference = self._measure(load(name))
         # Longer sequences take more, but this first simulation also loaded the engine.
-        self.reserve = _FINALISTS * (monotonic() - began)
+        self.reserve = self.request.finalists * (monotonic() - began)
 
     def _goes_on(self, state: State, last_round: float) -> bool:
         request = self.request
@@ -165,7 +174,8 @@ class Course:
         if self.request.bench is not None:
             try:
                 self.request.bench.require_playable(self._timed(to_sequence(member.walk)))
-            except LimitError:
+            except LimitError as error:
+                self.refusal = error
                 return False
         return True
 
@@ -176,7 +186,7 @@ class Course:
             timed, request.sample, seed=seed, draws=request.draws, scheduler=self.executor
         )
 
-    def _labelled(self, merit: Merit, rank: int, state: State) -> Merit:
+    def _labelled(self, merit: Merit, rank: int) -> Merit:
         request = self.request
         usual = (self.tau, self.t90) == (DEFAULT_TAU, DEFAULT_T90)
         sequence = replace(
@@ -185,7 +195,7 @@ class Course:
             tau=None if usual else self.tau,
             t90=None if usual else self.t90,
             source=f"Designed by nvpulse for {request.sample.name}. Tested in simulation only.",
-            provenance=f"Winner {rank} of: {request.command(state.candidates, state.rounds)}",
+            provenance=f"Winner {rank} of: {self.command}",
         )
         timed = replace(merit.timed, sequence=sequence)
         return replace(merit, report=replace(merit.report, timed=timed))
@@ -195,10 +205,11 @@ class Course:
         emptied = next((stage.name for stage in state.funnel if not stage.count), None)
         if state.rounds:
             return CheckError(
-                f"No sequence that meets {rules} turned up in {state.rounds} rounds. The rules "
-                f"may be impossible in {self.request.gaps} gaps. Raise --gaps, or drop a rule."
+                f"No sequence that meets {rules} turned up by round {state.rounds}. Search for "
+                f"longer; or, if they are impossible in {self.request.gaps} gaps, raise --gaps or "
+                "drop a rule."
             )
-        if self.block_gaps <= MOST_ENUMERATED and emptied != "playable":
+        if self.block_gaps <= MOST_ENUMERATED:
             return InputError(
                 f"These rules are impossible with blocks of {self.block_gaps} gaps in echo pairs: "
                 f"all {state.funnel[0].count:,} were tried, and none got past {emptied!r}. Raise "

@@ -10,7 +10,7 @@ from nvpulse.sequences import TimedSequence
 from nvpulse.simulators.spins import Sample
 from nvpulse.units import Value, exact, format_exact, parse_quantity
 
-DEFAULTS = {"gaps": 96, "candidates": 2**22, "tasks": 16}
+DEFAULTS = {"gaps": 96, "candidates": 2**22, "tasks": 16, "finalists": 16}
 _RANGES = {
     "gaps": (2, 384),
     "block_gaps": (6, 192),
@@ -19,7 +19,8 @@ _RANGES = {
     "tasks": (1, 10**4),
     "draws": (2, 10**6),
     "seed": (0, 2**63),
-    "keep": (1, 16),
+    "finalists": (1, 40),
+    "keep": (1, 40),
 }
 _LONG_TIME = re.compile(r"(.*?)\s*(min|h)", re.IGNORECASE)
 
@@ -57,6 +58,7 @@ class Request:
     tasks: int
     draws: int | None
     seed: int
+    finalists: int
     keep: int
     name: str
     bench: Player | None
@@ -93,10 +95,10 @@ class Request:
             "seed": self.seed,
         }
 
-    def command(self, candidates: int, rounds: int) -> str:
+    def command(self, candidates: int, rounds: int, finalists: int) -> str:
         """The command line that gives the same winners, from the work that was really done."""
-        done = {"candidates": candidates, "rounds": rounds, "draws": self.draws}
-        flags = {**self.settings, "sample": self.sample_argument, **done}
+        done = {"candidates": candidates, "rounds": rounds, "finalists": finalists}
+        flags = {**self.settings, "sample": self.sample_argument, **done, "draws": self.draws}
         words = [
             f"{_flag(key)} {_quoted(str(value))}"
             for key, value in flags.items()

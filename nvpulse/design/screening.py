@@ -1,7 +1,8 @@
 """Which rules a list of frames meets, in exact integers, stopping at the first that fails."""
 
 from collections.abc import Iterable
-from itertools import product
+from functools import cache
+from itertools import product, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -35,9 +36,20 @@ _IDEAL = [(1, 1, 1, 0, 0)]
 _WITH_PULSES = [(1, 1, 1, 1, 0), (1, 1, 1, 0, 1), (0, 0, 0, 1, 1), (1, 1, 1, 2, 2)]
 _TUNABLE = [(*taus, 0, 0) for taus in product((0, 1), repeat=3) if 0 < sum(taus) < 3]
 
-# Parity and chirality as six signed ten-bit counters in one word, which is zero only if all are.
-_PACKED = sums.JOINTS[:, :, sums.PARITY : sums.ISING_OVERLAP] @ (1 << 10 * np.arange(6))
 _MOST_PACKED = 511
+
+
+@cache
+def _packed_sums() -> Integers:
+    """Parity and chirality of two gaps' pulses, by five frames of three bits each.
+
+    An entry holds six signed ten-bit counters, so a sum of entries is zero only if all six are.
+    """
+    pulse = np.zeros((8, 8), dtype=np.int64)
+    pulse[:6, :6] = sums.JOINTS[:, :, sums.PARITY : sums.ISING_OVERLAP] @ (1 << 10 * np.arange(6))
+    slot = pulse[:, :, None] + pulse[None]
+    slot[:, SKIP] = pulse
+    return (slot[:, :, :, None, None] + slot).ravel(order="F")
 
 
 class Screen(NamedTuple):
@@ -77,34 +89,43 @@ def count_held(
     walks: Codes, rules: Iterable[str], *, pulses: bool = False, tunable: bool = False
 ) -> Codes:
     """For each row of `walks`, how many of `rules` hold before the first that fails."""
-    held = np.empty(len(walks), dtype=np.int8)
-    screen = make_screen(rules, gap_lengths(walks.shape[1]), pulses=pulses, tunable=tunable)
-    _count_held(np.ascontiguousarray(walks), screen, held)
+    walks, rules, size = np.ascontiguousarray(walks), tuple(rules), walks.shape[1]
+    held = np.zeros(len(walks), dtype=np.int8)
+    quick = list(takewhile({"parity", "chirality"}.__contains__, rules))
+    if pulses and quick and size % 4 == 0 and size <= _MOST_PACKED:
+        is_parity = np.array([rule == "parity" for rule in quick])
+        _count_quickly(walks.view("<u4"), _packed_sums(), is_parity, held)
+    else:
+        quick = []
+    screen = make_screen(rules, gap_lengths(size), pulses=pulses, tunable=tunable)
+    _count_the_rest(walks, screen, len(quick), held)
     return held
 
 
 @kernel
-def _count_held(walks: Codes, screen: Screen, held: Codes) -> None:
-    rules = screen.rules
-    quick = 0
-    while quick < len(rules) and _PARITY <= rules[quick] <= _CHIRALITY:
-        quick += 1
-    if walks.shape[1] > _MOST_PACKED or not screen.pulses:
-        quick = 0
-    for row in range(len(walks)):
-        # Most candidates end here, after one look-up and one addition for each frame.
-        word = 0
-        before = walks[row, -2] if walks[row, -1] == SKIP else walks[row, -1]
-        for at in range(walks.shape[1] if quick else 0):
-            after = np.uint8(walks[row, at])
-            if after != SKIP:
-                word += _PACKED[np.uint8(before), after]
-                before = after
-        parity = word << 34 >> 34
+def _count_quickly(
+    fours: NDArray[np.uint32], packed: Integers, is_parity: NDArray[np.bool_], held: Codes
+) -> None:
+    """Nearly all candidates end here, after one look-up and one addition for every four frames."""
+    for row in range(len(fours)):
+        total, following = 0, fours[row, 0] & 7
+        for at in range(fours.shape[1] - 1, -1, -1):
+            four = np.int64(fours[row, np.uint64(at)])
+            twos = (four | four >> 5) & 0x3F003F
+            total += packed[np.uint64((twos | twos >> 10) & 0xFFF | following << 12)]
+            following = four & 7
+        parity = total << 34 >> 34
         count = 0
-        while count < quick and (parity if rules[count] == _PARITY else word - parity) == 0:
+        while count < len(is_parity) and (parity if is_parity[count] else total - parity) == 0:
             count += 1
-        held[row] = count if count < quick else first_failure(walks[row], screen, count)
+        held[row] = count
+
+
+@kernel
+def _count_the_rest(walks: Codes, screen: Screen, start: int, held: Codes) -> None:
+    for row in range(len(walks)):
+        if held[row] == start:
+            held[row] = first_failure(walks[row], screen, start)
 
 
 @kernel

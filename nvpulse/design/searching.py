@@ -79,6 +79,7 @@ def search(
     tasks: int = DEFAULTS["tasks"],
     draws: int | None = None,
     seed: int = 0,
+    finalists: int = DEFAULTS["finalists"],
     keep: int = 3,
     name: str = "found",
     bench: Player | None = None,
@@ -91,7 +92,8 @@ def search(
     `preset` is decoupling, xxz, sensing or auto; `rules` replaces its rules, and every winner
     then meets them. The paper's steps screen `candidates` blocks of `block_gaps` gaps. Annealing
     follows in rounds of `tasks` tasks, until `rounds` are done or `time` (like "90 s" or "10 min")
-    is nearly up; with neither, for a minute. The finalists are simulated on `draws` fresh draws.
+    is nearly up; with neither, for a minute. The best `finalists` are then simulated on
+    `draws` fresh draws, and `keep` of them win.
 
     `bench` is a loaded bench, whose grid then sets the times. A `checkpoint` file is written after
     every round, and resumed from if it exists.
@@ -115,6 +117,7 @@ def search(
         tasks=tasks,
         draws=draws,
         seed=seed,
+        finalists=finalists,
         keep=keep,
         name=name,
         bench=bench,
@@ -132,6 +135,6 @@ def search(
         sample=loaded.name,
         sensing=course.goal.signal_gaps > 0,
         rounds=state.rounds,
-        command=request.command(state.candidates, state.rounds),
+        command=course.command,
         notes=tuple(course.notes),
     )

@@ -153,11 +153,13 @@ def test_tunable_means_that_the_rules_survive_an_anisotropy(periods, random_walk
     assert outcomes == {(True, True), (True, False), (False, False)}
 
 
-def test_the_quick_first_test_agrees_with_the_plain_one():
-    walks = Family(12, dipole=False).random(20_000, stream(2))
+def test_the_quick_first_test_agrees_with_the_plain_one(random_walk):
+    chance = np.random.default_rng(2)
+    walks = np.array([random_walk(chance, 4) for _ in range(2000)])
+    walks = np.vstack([np.tile(walks, 3), Family(12, dipole=False).random(20_000, stream(2))])
     for rules in (("chirality", "parity"), ("parity", "chirality")):
         # A first rule that always holds keeps the packed counters out of it.
-        plain = count_held(walks, ("disorder", *rules), pulses=True) - 1
+        plain = count_held(walks, ("cross-terms", *rules), pulses=True) - 1
         assert set(plain) == {0, 1, 2}
         assert (count_held(walks, rules, pulses=True) == plain).all()
 

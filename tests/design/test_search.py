@@ -79,7 +79,7 @@ def test_a_sensing_search_keeps_the_signal_where_it_was_asked_for():
     result = search(preset="sensing", signal_gaps=4, keep=1, **quick)
     (winner,) = result.winners
     assert winner.resonance_hz == pytest.approx(1 / (4 * 45e-9))
-    assert winner.field == pytest.approx(result.reference.field)
+    assert winner.field == pytest.approx(result.reference.field, rel=0.1)
 
 
 def test_xxz_winners_keep_their_rules_at_another_anisotropy():

@@ -29,6 +29,7 @@ Rounds = Annotated[
 ]
 Tasks = Annotated[int, typer.Option(help="Tasks in a round; raise it to fill a cluster.")]
 Draws = Annotated[int | None, typer.Option(help="Draws in the final ranking.")]
+Finalists = Annotated[int, typer.Option(help="Sequences in the final ranking.")]
 Keep = Annotated[int, typer.Option(help="Winners to show and write.")]
 Checkpoint = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Save each round here, and resume from it.")
@@ -52,6 +53,7 @@ def command(
     tasks: Tasks = 16,
     draws: Draws = None,
     seed: options.Seed = 0,
+    finalists: Finalists = 16,
     keep: Keep = 3,
     checkpoint: Checkpoint = None,
     scheduler: options.Scheduler = None,
@@ -94,6 +96,7 @@ def command(
             tasks=tasks,
             draws=draws,
             seed=seed,
+            finalists=finalists,
             keep=keep,
             name="found" if output is None else output.stem,
             bench=None if bench is None else load_bench(bench),
