@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import accumulate
 
 import numpy as np
@@ -213,6 +213,7 @@ class _Layout:
             self.roundings[rounding] = None
 
 
+@lru_cache(maxsize=256)
 def _optical(*runs: tuple[int, int, int, int]) -> Block:
     """From (ticks, laser, signal, reference), with the microwaves off."""
     return Block.of([run[0] for run in runs], np.array([(0, 0, *run[1:]) for run in runs]).T)

@@ -1,7 +1,7 @@
 """From what the diamond should see to what each wire must carry."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from fractions import Fraction
 from functools import cache, partial
@@ -44,12 +44,13 @@ class Router:
         self.latest = self._after - min(self._advances)
         turns = settings.intermediate_frequency * settings.tick
         self._modulate = cache(partial(modulate, turns_per_tick=turns))
-        self._wire = cache(self._wire_block)
+        self._wired: dict[Hashable, Block] = {}
 
     def route(self, intended: Timeline) -> Timeline:
         if self._settings.intermediate_frequency:
             intended = map_periodic(intended, self._modulate, carrier_period(self._settings))
-        wired = map_local(intended, self._wire, max(self.earliest, self.latest))
+        reach = max(self.earliest, self.latest)
+        wired = map_local(intended, self._wire_block, reach, self._wired)
         return replace(wired, channels=self._roles)
 
     def _wire_block(self, block: Block) -> Block:

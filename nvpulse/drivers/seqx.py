@@ -34,25 +34,36 @@ class Step:
 def write_seqx(name: str, steps: Sequence[Step]) -> bytes:
     """A sequence that returns to its first step after the last. Equal input gives equal bytes."""
     names = {wave: content_name(name.encode(), wave.digest) for s in steps for wave in s.tracks}
-    zeros = [0] * len(steps)
-    table = TektronixAWG70000Base._makeSMLFile(
-        trig_waits=[int(step.waits) for step in steps],
-        nreps=[step.count for step in steps],
-        event_jumps=zeros,
-        event_jump_to=zeros,
-        go_to=[*zeros[1:], 1],
-        elem_names=[[names[wave] for wave in step.tracks] for step in steps],
-        seqname=name,
-        chans=len(steps[0].tracks),
-    )
     return _archive(
         {
-            f"Sequences/{name}.sml": _undated(table),
+            f"Sequences/{name}.sml": _undated(_table(name, steps, names)),
             **{f"Waveforms/{label}.wfmx": _wfmx(wave) for wave, label in names.items()},
             "setup.xml": TektronixAWG70000Base._makeSetupFile(name).encode(),
             "userNotes.txt": b"",
         }
     )
+
+
+def _table(name: str, steps: Sequence[Step], names: Mapping[Block, str]) -> str:
+    """QCoDeS writes each distinct step once; a sweep has thousands of copies to renumber."""
+    kinds = [*dict.fromkeys(steps[:-1]), steps[-1]]
+    zeros = [0] * len(kinds)
+    xml = TektronixAWG70000Base._makeSMLFile(
+        trig_waits=[int(step.waits) for step in kinds],
+        nreps=[step.count for step in kinds],
+        event_jumps=zeros,
+        event_jump_to=zeros,
+        go_to=[*zeros[1:], 1],
+        elem_names=[[names[wave] for wave in step.tracks] for step in kinds],
+        seqname=name,
+        chans=len(steps[0].tracks),
+    )
+    head, *bodies, last = re.split(r"<Step>\s*<StepNumber>\d+", xml)
+    body = dict(zip(kinds[:-1], bodies, strict=True))
+    rows = enumerate([*(body[step] for step in steps[:-1]), last], start=1)
+    xml = re.sub(r'(?<=StepCount=")\d+', str(len(steps)), head)
+    xml += "".join(f"<Step>\r\n<StepNumber>{number}{rest}" for number, rest in rows)
+    return re.sub(r'(?<=offset=")\d{9}', f"{len(xml):09d}", xml, count=1)
 
 
 def _wfmx(wave: Block) -> bytes:

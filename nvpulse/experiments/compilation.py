@@ -14,7 +14,7 @@ from nvpulse.theory import RuleReport, check
 from nvpulse.units import nanoseconds
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Compiled(Displayable):
     """`rules` are taken on the timing as played. `builds` are empty without a bench."""
 
@@ -59,6 +59,9 @@ class Compiled(Displayable):
             "uploads": [build.to_dict() for build in self.builds],
             "notes": list(self.notes),
         }
+
+    def __repr__(self) -> str:
+        return f"<Compiled {self.timed.name!r} on {self.bench.name if self.bench else 'no bench'}>"
 
     def to_dict(self) -> dict[str, Any]:
         pulses = [

@@ -34,7 +34,7 @@ class Rehearsal:
     effect: LineEffect | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class DryRun(Plottable):
     """`dynamics` is None only if the played shots are too broken to be read."""
 
@@ -54,6 +54,9 @@ class DryRun(Plottable):
     def passed(self) -> bool:
         """The rules hold on the rounded timing, and every tick was played as intended."""
         return self.compiled.rules.passed and not self.mismatches
+
+    def __repr__(self) -> str:
+        return f"<DryRun {self.compiled.timed.name!r}: {'passed' if self.passed else 'failed'}>"
 
     def to_dict(self) -> dict[str, Any]:
         effect = self.rehearsals[0].effect

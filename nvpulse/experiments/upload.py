@@ -16,7 +16,7 @@ from nvpulse.sequences import Sequence, TimedSequence
 from nvpulse.theory import RuleReport
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Uploaded(Displayable):
     """`sent` is False if the instruments already held the program. `forced` lists the
     objections that were overruled."""
@@ -28,6 +28,9 @@ class Uploaded(Displayable):
     read_back: bool
     started: bool
     forced: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return f"<Uploaded {self.compiled.timed.name!r} as {self.compiled.builds[0].name}>"
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -107,7 +107,6 @@ def _triggered(slave: Playback, triggers: list[Span], latency: int, lead: Timeli
 def _drive(wired: Timeline, delays: list[int], line: Line, full_scale: float) -> Timeline:
     kernel = rise_kernel(line.rise_time / float(wired.tick))
 
-    @cache
     def microwave(block: Block) -> Block:
         if any(delays):
             block = delayed(block, delays)

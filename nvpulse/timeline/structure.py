@@ -146,6 +146,12 @@ class Repeat:
                 return
             yield self.body[index], max(start, begin) - begin, min(stop, end) - begin
 
+    def pieces(self, start: int, stop: int) -> Iterator[tuple[Block, int, int]]:
+        """What `window` would join, as (block, start, stop): a cheap key to its content."""
+        for origin in range(start - start % self.period, stop, self.period):
+            for item, a, b in self._overlaps(max(start - origin, 0), stop - origin):
+                yield from item.pieces(a, b) if isinstance(item, Repeat) else [(item, a, b)]
+
     def cut(self, start: int, stop: int) -> Iterator["Item"]:
         """The ticks from `start` to `stop`, with whole passes still repeated."""
         while start < stop:

@@ -1,7 +1,7 @@
 """Changes to a timeline that depend on neighbouring ticks or on time, with loops kept."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,23 +9,33 @@ import numpy as np
 from nvpulse.timeline.structure import Block, Item, Repeat, Timeline, repeated, tidy
 
 
-def map_local(timeline: Timeline, change: Callable[[Block], Block], reach: int) -> Timeline:
+def map_local(
+    timeline: Timeline,
+    change: Callable[[Block], Block],
+    reach: int,
+    memo: dict[Hashable, Block] | None = None,
+) -> Timeline:
     """Apply a `change` that keeps a block's length and looks at most `reach` ticks either way.
 
     Passes near a loop's ends see other surroundings than the rest. They stay in the loop unless
-    that makes a difference. Wrap `change` in `functools.cache` to share work between calls.
+    that makes a difference. Calls with the same `change` and `reach` can share a `memo`.
     """
-    if reach == 0:
-        return timeline.map_blocks(change)
+    known = {} if memo is None else memo
 
     def walk(items: Iterable[Item], start: int) -> Iterator[Item]:
         for item in items:
             if isinstance(item, Block):
-                surrounded = timeline.window(start - reach, start + item.length + reach)
-                yield change(surrounded).window(reach, reach + item.length)
+                yield changed(start - reach, start + item.length + reach)
             else:
                 yield from tidy(passes(item, start))
             start += item.length
+
+    def changed(start: int, stop: int) -> Block:
+        pieces = timeline.root.pieces(max(start, 0), min(stop, timeline.length))
+        key = (min(start, 0), stop - start, *pieces)
+        if key not in known:
+            known[key] = change(timeline.window(start, stop)).window(reach, stop - start - reach)
+        return known[key]
 
     def passes(loop: Repeat, start: int) -> Iterator[Item]:
         outer = -(-reach // loop.period)

@@ -1,5 +1,6 @@
 import contextlib
 import io
+import re
 import socket
 import time
 import zipfile
@@ -78,6 +79,18 @@ def test_our_waveform_files_hold_the_bytes_that_qcodes_would_write():
             stock = TektronixAWG70002A.makeWFMXFile(np.array([level, markers % 2, markers // 2]), 2)
             ours = archive.read(f"Waveforms/{name}.wfmx")
             assert (len(ours), ours[-5 * len(level) :]) == (len(stock), stock[-5 * len(level) :])
+
+
+def test_our_sequence_table_is_the_one_that_qcodes_would_write():
+    content = small_build("awg70002a", [1, 2, 3, 30, 31, 32]).uploads["awg"].content
+    ((name, steps),) = read_seqx(content).sequences.items()
+    zeros, repeats = [0] * len(steps), [step.repeats for step in steps]
+    stock = TektronixAWG70002A._makeSMLFile(
+        zeros, repeats, zeros, zeros, [*zeros[1:], 1], [step.assets for step in steps], name, 2
+    )
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        ours = archive.read(f"Sequences/{name}.sml").decode()
+    assert re.sub("<Timestamp>[^<]*", "", ours) == re.sub("<Timestamp>[^<]*", "", stock)
 
 
 @pytest.mark.parametrize(
