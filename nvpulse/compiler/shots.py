@@ -48,7 +48,8 @@ def readout_shot(timed: TimedSequence, cycles: int, start: str = "+x", sign: int
         Play(timed, count),
         *turn(timed, last, name="readout", back=True),
     )
-    return Shot(parts, f"start {written}, {count} cycles, readout {'+' if sign > 0 else '-'}")
+    played = "1 cycle" if count == 1 else f"{count} cycles"
+    return Shot(parts, f"start {written}, {played}, readout {'+' if sign > 0 else '-'}")
 
 
 def polarization_shots(

@@ -58,7 +58,7 @@ def heading(timed: TimedSequence) -> Text:
         f": τ = {format_time(timed.tau)}, t90 = {format_time(timed.t90)}, ",
         "" if timed.shape.is_square else f"{timed.shape.kind} pulses, ",
         f"{span} {format_time(timed.period)}" + (f" ({cycles} cycles)" if cycles > 1 else ""),
-        *_engineering(timed),
+        *engineering(timed),
     )
 
 
@@ -98,7 +98,7 @@ def _draw_sums(panel: "Axes", report: RuleReport, rule: RuleResult) -> None:
     panel.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False)
 
 
-def _engineering(timed: TimedSequence) -> Iterator[str]:
+def engineering(timed: TimedSequence) -> Iterator[str]:
     if timed.target:
         x, y, z = timed.target
         shares = ", ".join(f"{a} {float(p):.4g}" for a, p in zip(AXES, timed.target, strict=True))

@@ -9,6 +9,7 @@ from rich.text import Text
 
 from nvpulse.errors import InputError
 from nvpulse.report.output import new_figure, plot_text
+from nvpulse.report.rules import engineering
 from nvpulse.sequences import AXES, Frame, Pulse, Sequence, TimedSequence
 from nvpulse.sequences.rotations import axis_and_angle, pulse_rotation
 from nvpulse.sequences.steps import PHASE_NAMES
@@ -31,7 +32,7 @@ def terminal(value: Sequence | TimedSequence) -> RenderableType:
     lines: list[RenderableType] = [
         Text(sequence.name, "bold"),
         *(Text.assemble((f"{label}: ", "dim"), text) for label, text in facts if text),
-        Text(describe_cycle(timed)),
+        Text.assemble(describe_cycle(timed), *engineering(timed)),
         *map(Text, sequence.notes),
     ]
     if len(sequence.steps) > MOST_DRAWN_STEPS:
