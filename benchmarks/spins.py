@@ -20,6 +20,7 @@ from harness import best_times, peak_memory, report
 from spins_peers import Cluster, quspin_evolver, quspin_steps
 
 from nvpulse.sequences import Sequence, load
+from nvpulse.simulators.executor import Executor
 from nvpulse.simulators.spins import (
     Loop,
     Run,
@@ -77,7 +78,7 @@ def against_peers(spins, draws, targets, rounds):
 
 def clusters():
     for spins in (2, 4, 5):
-        against_peers(spins, 1000, {"QuTiP": 10, "NumPy eigh": 3}, rounds=3)
+        against_peers(spins, 1000, {"QuTiP": 10, "NumPy eigh": 3}, rounds=8 if spins == 2 else 3)
 
 
 def eight():
@@ -125,7 +126,14 @@ def draws():
 
 def cores():
     step = Run((Segment(25e-9), Segment(10e-9, math.pi / 2)), start=(1, 0, 0))
+    matrix = np.ones((600, 600))
+
+    def bare_products():
+        """What this machine's second core is worth at best."""
+        list(Executor().map(lambda _: (matrix @ matrix)[0, 0], range(60)))
+
     works = {
+        "bare BLAS products": bare_products,
         "4 spins, 20,000 draws": lambda: decay(4, 20_000),
         "8 spins, 20 draws": lambda: decay(8, 20),
         "one state of 20 spins": lambda: evolve(SAMPLE, [step], spins=20, draws=1),
@@ -140,7 +148,8 @@ def cores():
     for name, work in works.items():
         one, two = best_times(lambda w=work: on(1, w), lambda w=work: on(2, w), rounds=3)
         detail = f"{one:.3g} s, {two:.3g} s"
-        report(f"two cores against one: {name}", one / two, at_least=1.7, detail=detail)
+        target = None if work is bare_products else 1.7
+        report(f"two cores against one: {name}", one / two, at_least=target, detail=detail)
 
 
 def shots(timed, counts):

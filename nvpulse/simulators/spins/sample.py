@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from fractions import Fraction
+from numbers import Integral
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, BaseModel, Field, PlainValidator, model_validator
 
 from nvpulse.display import Displayable
-from nvpulse.errors import quote, suggest
+from nvpulse.errors import InputError, quote, suggest
 from nvpulse.files import Schema, Time, fold_keys, locate, quantity, read_toml, validate
 from nvpulse.simulators.spins.draws import DIPOLAR_CONSTANT, SPINS_PER_PPM, Draws, draw
 from nvpulse.units import format_quantity
@@ -22,6 +23,7 @@ GYROMAGNETIC_RATIO = 28.025e9
 """Of the NV electron spin, in Hz/T."""
 MOST_SPINS = 20_000
 MOST_DRAWS = 10**8
+LARGEST_SEED = 2**128
 
 
 def _within(unit: str, least: float, most: float) -> AfterValidator:
@@ -197,6 +199,16 @@ class Sample(Schema, Displayable):
         in_layer = (per_volume * self.layer.thickness * 1e9) ** 1.5 if self.layer else math.inf
         return DIPOLAR_CONSTANT * min(per_volume, in_layer)
 
+    def spin_count(self, spins: int | None = None) -> int:
+        """The spins in each draw, if `spins` are asked for."""
+        count = self.default_spins if spins is None else whole_number(spins, "spins", 1, MOST_SPINS)
+        if self.fields and count != len(self.fields):
+            raise InputError(
+                f"spins: {self.name} is a cluster of {len(self.fields)}, not of {count}. "
+                "Leave the number out, or use an ensemble such as dense-nv."
+            )
+        return count
+
     def coupling_matrix(self) -> NDArray[np.float64]:
         """A cluster's couplings in Hz, as a symmetric matrix."""
         matrix = np.zeros((len(self.fields),) * 2)
@@ -207,7 +219,10 @@ class Sample(Schema, Displayable):
     def draw(self, indices: int | range = 0, *, spins: int | None = None, seed: int = 0) -> Draws:
         """One draw or a range of them. Each depends on its index, `spins` and `seed` alone."""
         wanted = indices if isinstance(indices, range) else range(indices, indices + 1)
-        return draw(self, wanted, len(self.fields) or spins or self.default_spins, seed)
+        if not wanted or min(wanted[0], wanted[-1]) < 0:
+            raise InputError(f"Draws are numbered from 0, so {indices} names none.")
+        seed = whole_number(seed, "seed", 0, LARGEST_SEED)
+        return draw(self, wanted, self.spin_count(spins), seed)
 
     def replace(self, **changes: Any) -> "Sample":
         """A checked copy. Give text with a unit, or a number in the unit of the attribute."""
@@ -229,6 +244,14 @@ def load_sample(sample: SampleLike = "dense-nv") -> Sample:
         return validate(Sample, _plain(sample, Fraction), "sample")
     path = locate("sample", sample)
     return validate(Sample, {"name": path.stem, **fold_keys(read_toml(path), ["name"])}, path)
+
+
+def whole_number(number: object, name: str, least: int, most: int) -> int:
+    if isinstance(number, bool) or not isinstance(number, Integral):
+        raise InputError(f"{name}: {quote(number)} is not a whole number.")
+    if not least <= int(number) <= most:
+        raise InputError(f"{name}: {quote(number)} is out of range. Give from {least} to {most:,}.")
+    return int(number)
 
 
 def _plain(value: Any, number: type) -> Any:

@@ -1,10 +1,16 @@
 """Which engine serves a request, and with how many draws."""
 
-from numbers import Integral
-
 from nvpulse.errors import InputError, quote, suggest
 from nvpulse.simulators.spins.engines.job import Setup
-from nvpulse.simulators.spins.sample import MOST_DRAWS, MOST_SPINS, Sample, SampleLike, load_sample
+from nvpulse.simulators.spins.sample import (
+    LARGEST_SEED,
+    MOST_DRAWS,
+    MOST_SPINS,
+    Sample,
+    SampleLike,
+    load_sample,
+    whole_number,
+)
 
 MOST_SPINS_OF = {
     "exact": 12,
@@ -26,19 +32,14 @@ def configure(
 ) -> Setup:
     """Check a request and fill in its defaults. The runs play no part, so they cannot sway it."""
     loaded = load_sample(sample)
-    size = loaded.default_spins if spins is None else _whole(spins, "spins", 1, MOST_SPINS)
-    if loaded.fields and size != len(loaded.fields):
-        raise InputError(
-            f"spins: {loaded.name} is a cluster of {len(loaded.fields)}, not of {size}. "
-            "Leave the number out, or use an ensemble such as dense-nv."
-        )
+    size = loaded.spin_count(spins)
     if correlation not in (None, *CORRELATIONS):
         hint = suggest(str(correlation), CORRELATIONS)
         raise InputError(f"Unknown correlation {quote(correlation)}. {hint}")
     if engine == "auto":
         engine = "state-vector" if correlation else automatic_engine(loaded, size)
     _check_engine(engine, loaded, size, correlation)
-    count = loaded.draws if draws is None else _whole(draws, "draws", 1, MOST_DRAWS)
+    count = loaded.draws if draws is None else whole_number(draws, "draws", 1, MOST_DRAWS)
     if not is_stochastic(loaded, engine, correlation):
         count = 1
     elif count is None:
@@ -46,7 +47,9 @@ def configure(
         # Draws take turns among the spins, and among the hyperfine lines.
         turns = size if correlation == "local" and loaded.fields else len(loaded.hyperfine_lines)
         count += -count % turns
-    return Setup(loaded, engine, _whole(seed, "seed", 0, 2**128), size, count, correlation)
+    return Setup(
+        loaded, engine, whole_number(seed, "seed", 0, LARGEST_SEED), size, count, correlation
+    )
 
 
 def automatic_engine(sample: Sample, spins: int) -> str:
@@ -92,11 +95,3 @@ def _default_draws(engine: str, spins: int) -> int:
     if engine == "lindblad" and spins > 3:
         return 64 if spins == 4 else 4
     return max(200 >> max(spins - 6, 0), 2)
-
-
-def _whole(number: object, name: str, least: int, most: int) -> int:
-    if isinstance(number, bool) or not isinstance(number, Integral):
-        raise InputError(f"{name}: {quote(number)} is not a whole number.")
-    if not least <= int(number) <= most:
-        raise InputError(f"{name}: {quote(number)} is out of range. Give from {least} to {most:,}.")
-    return int(number)

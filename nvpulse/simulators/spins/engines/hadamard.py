@@ -112,7 +112,7 @@ def _high_bits(
     for row in range(rows):
         for k in range(width):
             store(tile, 4 * (row * width + k), load(work, 4 * ((row << low) + column + k)))
-    _transform(tile, rows - rows, len(tile), 4 * width)
+    _transform(tile, np.int64(0), len(tile), 4 * width)
     for row in range(rows):
         for k in range(width):
             index, at = (row << low) + column + k, 4 * (row * width + k)
@@ -120,7 +120,7 @@ def _high_bits(
                 driven, 4 * count_bits(index)
             )
             store(tile, at, load(tile, at) * factor)
-    _transform(tile, rows - rows, len(tile), 4 * width)
+    _transform(tile, np.int64(0), len(tile), 4 * width)
     for row in range(rows):
         for k in range(width):
             store(work, 4 * ((row << low) + column + k), load(tile, 4 * (row * width + k)))

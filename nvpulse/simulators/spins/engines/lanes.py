@@ -4,6 +4,8 @@ Numba does not keep a block of accumulators in vector registers by itself. With 
 says so: `load`, `spread`, `zeros`, `store` and + − × work on four doubles or eight floats, and
 LLVM lowers them to whatever the processor has. Indices count the real numbers of a contiguous
 array, whatever its shape, so a complex number counts twice.
+
+Kernels pass `np.int64(0)` where they mean 0, since numba compiles a function anew for each literal.
 """
 
 import operator
@@ -29,13 +31,12 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """A function that only kernels call. It needs no wrapper, and is cached as part of them.
+    """A function that is inlined into kernels, and cached as part of them.
 
     It cannot allocate, and so is spared the reference counting of its arrays.
     """
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(
-        function
-    )
+    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, _nrt=False, **unwrapped, **_OPTIONS)(function)
 
 
 def aligned(size: int) -> NDArray[np.float64]:

@@ -112,7 +112,7 @@ def _run(
             else:
                 x, y, z = reads[entry, 0], reads[entry, 1], reads[entry, 2]
                 values[draw, target] = (
-                    pauli_sum(states, source, spins - spins, spins, x, y, z) / spins
+                    pauli_sum(states, source, np.int64(0), spins, x, y, z) / spins
                 )
 
 
@@ -166,7 +166,7 @@ def _exponentiate(m: Reals, out: int, norm: float, d: int) -> None:
     The series is summed as a polynomial in X⁴, so that every product has a real factor.
     """
     size = 2 * d * d
-    spare, low, high = size - size, size, 2 * size
+    spare, low, high = np.int64(0), size, 2 * size
     squarings, degree, scale = 0, 0, 1.0
     while norm * scale > _REACH[-1] and squarings < 1000:
         squarings, scale = squarings + 1, scale / 2
