@@ -33,7 +33,8 @@ class Step:
 
 def write_seqx(name: str, steps: Sequence[Step]) -> bytes:
     """A sequence that returns to its first step after the last. Equal input gives equal bytes."""
-    names = {wave: content_name(name.encode(), wave.digest) for s in steps for wave in s.tracks}
+    waves = dict.fromkeys(wave for step in steps for wave in step.tracks)
+    names = {wave: content_name(name.encode(), wave.digest) for wave in waves}
     return _archive(
         {
             f"Sequences/{name}.sml": _undated(_table(name, steps, names)),
