@@ -10,7 +10,7 @@ from nvpulse.drivers import Bench, load_bench
 from nvpulse.errors import InputError, quote, suggest
 from nvpulse.files import write_atomically
 from nvpulse.handover import qudi, waveforms
-from nvpulse.sequences import Gap, Pulse, Sequence, Step, TimedSequence, load, to_toml
+from nvpulse.sequences import Gap, Pulse, Sequence, SequenceLike, Step, TimedSequence, load, to_toml
 from nvpulse.sequences.formats import open_controls, pulse_table
 from nvpulse.sequences.formats.matrix_files import MATRIX_SUFFIXES, matrix_file
 from nvpulse.sequences.formats.native import frames_give_same_steps
@@ -52,7 +52,7 @@ class Converted(Displayable):
 
 
 def convert(
-    sequence: str | Path | Sequence | TimedSequence,
+    sequence: SequenceLike,
     path: str | Path,
     *,
     to: str | None = None,

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nvpulse.errors import InputError
-from nvpulse.sequences import Sequence, TimedSequence, cycle_counts
+from nvpulse.sequences import SequenceLike, TimedSequence, as_timed, cycle_counts
 from nvpulse.simulators.spins import Sample, SampleLike, Segment, cycle_drive, load_sample
-from nvpulse.theory.path import as_timed
 
 if TYPE_CHECKING:
     from qutip import Qobj, QobjEvo
@@ -20,7 +19,7 @@ MOST_SEGMENTS = 10_000_000
 
 
 def to_qobjevo(
-    sequence: Sequence | TimedSequence,
+    sequence: SequenceLike,
     sample: SampleLike = "dense-nv",
     cycles: int = 1,
     *,
@@ -55,7 +54,7 @@ def to_qobjevo(
     return qutip.QobjEvo([2 * math.pi * static, *driven])
 
 
-def segment_edges(sequence: Sequence | TimedSequence, cycles: int = 1) -> NDArray[np.float64]:
+def segment_edges(sequence: SequenceLike, cycles: int = 1) -> NDArray[np.float64]:
     """The times in seconds at which `to_qobjevo`'s drive changes, from 0 to the end."""
     return _steps(as_timed(sequence), cycles)[0]
 

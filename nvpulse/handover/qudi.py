@@ -8,8 +8,7 @@ from string import Template
 
 from nvpulse.compiler import Play, readout_shot
 from nvpulse.errors import InputError
-from nvpulse.sequences import AXES, Pulse, Sequence, TimedSequence
-from nvpulse.theory.path import as_timed
+from nvpulse.sequences import AXES, Pulse, SequenceLike, TimedSequence, as_timed
 
 _FINEST_SPLIT = 4
 """Gaps of τ/2, τ/3 and τ/4 stay exact, because τ is rounded to that many samples."""
@@ -17,7 +16,7 @@ _FINEST_SPLIT = 4
 Turn = tuple[float, float] | None
 
 
-def to_qudi(sequence: Sequence | TimedSequence) -> str:
+def to_qudi(sequence: SequenceLike) -> str:
     """The source of a plug-in that sweeps the number of cycles. It does not need nvpulse.
 
     Pulses follow qudi's `rabi_period`, unless the sequence is timed or has a t90 of its own.
@@ -32,7 +31,7 @@ def to_qudi(sequence: Sequence | TimedSequence) -> str:
         for step, time in timed.timed_steps()
         if time
     ]
-    has_t90 = isinstance(sequence, TimedSequence) or sequence.t90 is not None
+    has_t90 = isinstance(sequence, TimedSequence) or timed.sequence.t90 is not None
     template = files(__package__).joinpath("templates", "qudi.py.txt").read_text("utf-8")
     # The name appears only as a Python literal, and stripped down to an identifier.
     return Template(template).substitute(

@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 from nvpulse.compiler import Program, polarization_shots, regroup
 from nvpulse.drivers import Bench, load_bench
 from nvpulse.errors import InputError
-from nvpulse.sequences import Sequence, TimedSequence
+from nvpulse.sequences import SequenceLike, TimedSequence, as_timed
 from nvpulse.theory import check
-from nvpulse.theory.path import as_timed
 from nvpulse.timeline import Block
 
 if TYPE_CHECKING:
@@ -31,7 +30,7 @@ _MOST_REPEATS = 16_383  # broadbean writes no more into a SEQX file
 
 
 def to_samples(
-    sequence: Sequence | TimedSequence,
+    sequence: SequenceLike,
     bench: str | Path | Bench = "awg70002a",
     cycles: int | Iterable[int] = 1,
     *,
@@ -47,7 +46,7 @@ def to_samples(
 
 
 def to_broadbean(
-    sequence: Sequence | TimedSequence,
+    sequence: SequenceLike,
     bench: str | Path | Bench = "awg70002a",
     cycles: int | Iterable[int] = 1,
     *,

@@ -2,7 +2,7 @@
 
 from nvpulse.sequences.claims import RULE_NAMES, rule_names
 from nvpulse.sequences.formats.native import to_toml
-from nvpulse.sequences.loading import from_text, library, load, save
+from nvpulse.sequences.loading import SequenceLike, as_timed, from_text, library, load, save
 from nvpulse.sequences.sequence import DEFAULT_T90, DEFAULT_TAU, Sequence
 from nvpulse.sequences.shapes import SQUARE, Shape
 from nvpulse.sequences.steps import AXES, Frame, Gap, Pulse, Step
@@ -18,11 +18,13 @@ __all__ = [
     "Gap",
     "Pulse",
     "Sequence",
+    "SequenceLike",
     "Shape",
     "Step",
     "TimedPulse",
     "TimedSequence",
     "Trajectory",
+    "as_timed",
     "cycle_counts",
     "from_text",
     "library",

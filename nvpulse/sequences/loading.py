@@ -20,6 +20,10 @@ from nvpulse.sequences.formats.matrix_files import MATRIX_SUFFIXES, matrix_file
 from nvpulse.sequences.formats.native import from_native, to_toml
 from nvpulse.sequences.matrix import as_table, read_matrix
 from nvpulse.sequences.sequence import Sequence
+from nvpulse.sequences.shapes import SQUARE, Shape
+from nvpulse.sequences.timed import TimedSequence
+
+SequenceLike = str | Path | Sequence | TimedSequence
 
 _NAMED_PART = re.compile(r"(.+\.(?:xlsx|xlsm|mat|npz)):(.+)", re.IGNORECASE)
 _NATIVE_KEY = re.compile(r"^[ \t]*+(?:frames|pulses)[ \t]*+=[ \t]*+[\"']", re.I | re.MULTILINE)
@@ -55,6 +59,15 @@ def save(sequence: Sequence, path: str | Path) -> Path:
     if suffix in MATRIX_SUFFIXES:
         return write_atomically(path, matrix_file(sequence, suffix))
     raise InputError(f"Cannot save as {path}. End it in .toml, {', '.join(MATRIX_SUFFIXES)}.")
+
+
+def as_timed(sequence: SequenceLike, *, shape: Shape = SQUARE) -> TimedSequence:
+    """A name or path is loaded. What has no timing gets its default τ and t90, and `shape`."""
+    if isinstance(sequence, TimedSequence):
+        return sequence
+    if not isinstance(sequence, str | Path | Sequence):
+        raise InputError(f"Expected a sequence, a name or a path, not a {type(sequence).__name__}.")
+    return (sequence if isinstance(sequence, Sequence) else load(sequence)).timed(shape=shape)
 
 
 def library() -> dict[str, Sequence]:

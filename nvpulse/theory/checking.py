@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from nvpulse.display import Plottable
-from nvpulse.sequences import Sequence, TimedSequence, rule_names
+from nvpulse.sequences import SequenceLike, TimedSequence, as_timed, rule_names
 from nvpulse.theory.integrals import ISING, Integrals
 from nvpulse.theory.interactions import Interaction, Triple, average_couplings, native_couplings
 from nvpulse.theory.moments import Array
-from nvpulse.theory.path import as_timed, frame_path
+from nvpulse.theory.path import frame_path
 from nvpulse.theory.rules import RULES, ZERO, Rule
 from nvpulse.units import nanoseconds
 
@@ -122,7 +122,7 @@ class Readings:
 
 
 def check(
-    timed: Sequence | TimedSequence,
+    sequence: SequenceLike,
     *,
     require: str | Iterable[str] = (),
     strict: bool = False,
@@ -134,7 +134,7 @@ def check(
     demanded: each fails unless its `ideal` reading is zero, and with `strict` its `best_start`
     reading too. `interaction` matters only for the couplings reported.
     """
-    timed, native = as_timed(timed), native_couplings(interaction)
+    timed, native = as_timed(sequence), native_couplings(interaction)
     claims = timed.sequence.claims or [name for name, rule in RULES.items() if rule.order == 0]
     demanded = {*claims, *rule_names(require), *(["ising"] if timed.target else [])}
     readings = Readings(timed)

@@ -4,26 +4,25 @@ from dataclasses import replace
 from fractions import Fraction
 
 from nvpulse.errors import InputError
-from nvpulse.sequences import Gap, Sequence, TimedSequence
+from nvpulse.sequences import Gap, SequenceLike, TimedSequence, as_timed
 from nvpulse.theory.budget import rational, step_means, stretched, with_durations
-from nvpulse.theory.path import as_timed
 from nvpulse.units import Value, exact
 
 
-def kept_disorder(timed: Sequence | TimedSequence) -> Fraction:
+def kept_disorder(sequence: SequenceLike) -> Fraction:
     """The mean of f_z over the period, pulses counted."""
-    timed = as_timed(timed)
+    timed = as_timed(sequence)
     means = step_means(timed)[:, 2].round(14).tolist()
     kept = sum(rational(mean) * time for mean, time in zip(means, timed.durations, strict=True))
     return kept / timed.cycle_time
 
 
-def keep_disorder(timed: Sequence | TimedSequence, fraction: Value) -> TimedSequence:
+def keep_disorder(sequence: SequenceLike, fraction: Value) -> TimedSequence:
     """Move time from the −z gaps to the +z gaps, until `fraction` of Σ h_i Sz_i is left.
 
     The cycle time and the couplings stay as they are.
     """
-    timed, wanted = as_timed(timed), exact(fraction, "kept disorder")
+    timed, wanted = as_timed(sequence), exact(fraction, "kept disorder")
     means = step_means(timed)[:, 2].round(12)
     gaps = [k for k, step in enumerate(timed.sequence.steps) if isinstance(step, Gap)]
     up, down = ([k for k in gaps if means[k] == sign] for sign in (1, -1))

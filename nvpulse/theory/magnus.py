@@ -11,7 +11,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from nvpulse.errors import InputError
-from nvpulse.sequences import Sequence, Shape, TimedSequence
+from nvpulse.sequences import SequenceLike, Shape, TimedSequence, as_timed
 from nvpulse.theory.moments import Arc, Array, moments, turn_functions
 from nvpulse.theory.operators import (
     Hamiltonian,
@@ -25,7 +25,7 @@ from nvpulse.theory.operators import (
     pauli_coefficients,
     spins_of,
 )
-from nvpulse.theory.path import as_timed, split_pulse
+from nvpulse.theory.path import split_pulse
 from nvpulse.theory.response import Complex
 
 Join = Callable[[Complex, Complex], Complex]
@@ -38,13 +38,13 @@ _MOST_SLICES = 20_000
 
 
 def magnus_terms(
-    timed: Sequence | TimedSequence, hamiltonian: Hamiltonian, *, rotation_error: float = 0.0
+    sequence: SequenceLike, hamiltonian: Hamiltonian, *, rotation_error: float = 0.0
 ) -> tuple[Complex, Complex, Complex]:
     """H⁽⁰⁾, H⁽¹⁾ and H⁽²⁾ over one period, in Hz, for one- and two-body terms on 1 to 4 spins.
 
     Pulses have their length and shape, and turn too far by the fraction `rotation_error`.
     """
-    timed, operator = as_timed(timed), as_operator(hamiltonian)
+    timed, operator = as_timed(sequence), as_operator(hamiltonian)
     for name, weight in pauli_coefficients(operator).items():
         if len(name.replace("I", "")) > 2 and abs(weight) > 1e-12 * np.abs(operator).max():
             raise InputError(
@@ -57,7 +57,7 @@ def magnus_terms(
 
 
 def effective_hamiltonian(
-    timed: Sequence | TimedSequence, hamiltonian: Hamiltonian, *, rotation_error: float = 0.0
+    sequence: SequenceLike, hamiltonian: Hamiltonian, *, rotation_error: float = 0.0
 ) -> Complex:
     """i·log(U)/(2πT) in Hz, for the exact propagator U of one period in the toggling frame.
 
@@ -65,7 +65,7 @@ def effective_hamiltonian(
     """
     from scipy.linalg import schur
 
-    timed, operator = as_timed(timed), as_operator(hamiltonian)
+    timed, operator = as_timed(sequence), as_operator(hamiltonian)
     of_step = partial(_step_propagator, operator, rotation_error, timed.shape)
     (propagator,) = _over_period(timed, spins_of(operator), of_step, np.matmul)
     diagonal, vectors = schur(propagator, output="complex")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nvpulse.errors import InputError
-from nvpulse.sequences import Sequence, Shape, TimedSequence
+from nvpulse.sequences import Shape, TimedSequence
 from nvpulse.theory.moments import Arc, Array
 
 Indices = NDArray[np.intp]
@@ -50,15 +50,6 @@ class FramePath:
         """The same path with instant pulses. One without gaps has no such limit, and is kept."""
         gaps = np.where(self.is_gap, self.durations, 0.0)
         return replace(self, durations=gaps) if gaps.any() else self
-
-
-def as_timed(sequence: Sequence | TimedSequence) -> TimedSequence:
-    """A sequence without timing gets the default τ and t90."""
-    if not isinstance(sequence, Sequence | TimedSequence):
-        raise InputError(
-            f"Expected a sequence, not a {type(sequence).__name__}. Load one with nvpulse.load."
-        )
-    return sequence.timed() if isinstance(sequence, Sequence) else sequence
 
 
 def running_sum(values: Array) -> Array:

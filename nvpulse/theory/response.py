@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nvpulse.errors import InputError
-from nvpulse.sequences import Sequence, TimedSequence, cycle_counts
+from nvpulse.sequences import SequenceLike, TimedSequence, as_timed, cycle_counts
 from nvpulse.sequences.rotations import axis_and_angle
 from nvpulse.theory.integrals import Integrals
 from nvpulse.theory.moments import Arc, Array, gauss_rule
-from nvpulse.theory.path import FramePath, as_timed, frame_path
+from nvpulse.theory.path import FramePath, frame_path
 from nvpulse.units import format_frequency
 
 Complex = NDArray[np.complex128]
@@ -24,23 +24,23 @@ _BLOCK = 2**15
 
 
 def ac_response(
-    timed: Sequence | TimedSequence, frequencies: ArrayLike, *, cycles: int | None = None
+    sequence: SequenceLike, frequencies: ArrayLike, *, cycles: int | None = None
 ) -> Complex:
     """The mean of f(t)·exp(2πiνt) over `cycles` (by default one period), of shape (..., 3).
 
     A signal B·cos(2πνt + α) along z averages to B·Re(exp(iα)·response). Frequencies are in Hz,
     pulses have their length and shape, and the cost does not depend on `cycles`.
     """
-    timed, hertz = as_timed(timed), _checked_frequencies(frequencies)
+    timed, hertz = as_timed(sequence), _checked_frequencies(frequencies)
     response = Spectrum(timed).over(count_cycles(timed, cycles), hertz.ravel())
     return response.reshape(*hertz.shape, 3)
 
 
 def filter_function(
-    timed: Sequence | TimedSequence, frequencies: ArrayLike, *, cycles: int | None = None
+    sequence: SequenceLike, frequencies: ArrayLike, *, cycles: int | None = None
 ) -> Array:
     """|∫ f(t)·exp(2πiνt) dt|² in s², over `cycles` (by default one period)."""
-    timed = as_timed(timed)
+    timed = as_timed(sequence)
     duration = float(timed.cycle_time * count_cycles(timed, cycles))
     return duration**2 * power(ac_response(timed, frequencies, cycles=cycles))
 

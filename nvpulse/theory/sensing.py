@@ -9,9 +9,8 @@ import numpy as np
 
 from nvpulse.display import Plottable
 from nvpulse.errors import InputError
-from nvpulse.sequences import Gap, Sequence, TimedSequence
+from nvpulse.sequences import Gap, SequenceLike, TimedSequence, as_timed
 from nvpulse.theory.moments import Array
-from nvpulse.theory.path import as_timed
 from nvpulse.theory.response import Complex, Spectrum, count_cycles, power, strength
 from nvpulse.theory.rules import ZERO
 from nvpulse.theory.targets import retarget
@@ -101,13 +100,13 @@ class Sensing(Plottable):
 
 
 def sense(
-    timed: Sequence | TimedSequence, *, cycles: int | None = None, frequency: Value | None = None
+    sequence: SequenceLike, *, cycles: int | None = None, frequency: Value | None = None
 ) -> Sensing:
     """Find the AC signal that `cycles` cycles (by default ten periods) respond to most.
 
     With `frequency`, τ is first set so that the resonance lies there.
     """
-    timed = as_timed(timed) if frequency is None else tune(timed, frequency)
+    timed = as_timed(sequence) if frequency is None else tune(sequence, frequency)
     count = count_cycles(
         timed, _DEFAULT_PERIODS * timed.period_cycles if cycles is None else cycles
     )
@@ -127,9 +126,9 @@ def sense(
     )
 
 
-def tune(timed: Sequence | TimedSequence, frequency: Value) -> TimedSequence:
+def tune(sequence: SequenceLike, frequency: Value) -> TimedSequence:
     """Scale τ so that the resonance lies at `frequency`. Pulses and engineered targets stay."""
-    timed, wanted = as_timed(timed), parse_frequency(frequency, "frequency")
+    timed, wanted = as_timed(sequence), parse_frequency(frequency, "frequency")
     if wanted <= 0:
         raise InputError("frequency: give one above 0 Hz, like 5MHz.")
     tried: set[Fraction] = set()

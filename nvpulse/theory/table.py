@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from nvpulse.errors import InputError
-from nvpulse.sequences import Sequence, TimedSequence
+from nvpulse.sequences import SequenceLike, as_timed
 from nvpulse.theory.integrals import Integrals
 from nvpulse.theory.moments import Array
-from nvpulse.theory.path import QUARTER, FramePath, as_timed, frame_path, running_sum
+from nvpulse.theory.path import QUARTER, FramePath, frame_path, running_sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +37,13 @@ class _Charges:
     dipole: Array
 
 
-def table_one(timed: Sequence | TimedSequence) -> dict[str, TableRow]:
+def table_one(sequence: SequenceLike) -> dict[str, TableRow]:
     """The main term and the finite-pulse correction of each row, under the paper's names.
 
     The rule's W is main + 2·correction in rows 1 to 3, and 2·main in rows 4 and 5. The paper gives
     row 7 no correction; here it is all that the short form leaves out of the triple integral.
     """
-    timed = as_timed(timed)
+    timed = as_timed(sequence)
     if not (timed.sequence.has_frames and timed.shape.is_square):
         raise InputError(
             "Table I is for square pulses of 90° and 180° about ±x and ±y. "

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nvpulse.errors import InputError
-from nvpulse.sequences import Sequence, TimedSequence
+from nvpulse.sequences import SequenceLike, TimedSequence, as_timed
 from nvpulse.theory.budget import Budget, GapGroup, stretched, time_budget, with_durations
 from nvpulse.theory.disorder import keep_disorder
 from nvpulse.theory.interactions import (
@@ -21,7 +21,6 @@ from nvpulse.theory.interactions import (
     secular_couplings,
     three_numbers,
 )
-from nvpulse.theory.path import as_timed
 from nvpulse.units import Value, exact, format_time
 
 Exact = NDArray[np.object_]
@@ -29,16 +28,16 @@ Exact = NDArray[np.object_]
 _SLACK = Fraction(1, 10**12)
 
 
-def axis_shares(timed: Sequence | TimedSequence) -> Triple:
+def axis_shares(sequence: SequenceLike) -> Triple:
     """p_μ = ∫ f_μ² / T over the period. Exact for square quarter turns, else to 14 digits."""
-    timed = as_timed(timed)
+    timed = as_timed(sequence)
     x, y, z = (time / timed.cycle_time for time in time_budget(timed).in_total)
     return x, y, z
 
 
-def achieved_lambda(timed: Sequence | TimedSequence) -> Fraction:
+def achieved_lambda(sequence: SequenceLike) -> Fraction:
     """λ = 3·p_z − 1."""
-    return 3 * axis_shares(timed)[2] - 1
+    return 3 * axis_shares(sequence)[2] - 1
 
 
 def xxz_shares(lam: Value) -> Triple:
@@ -47,24 +46,24 @@ def xxz_shares(lam: Value) -> Triple:
     return (1 - z) / 2, (1 - z) / 2, z
 
 
-def xxz(timed: Sequence | TimedSequence, lam: Value) -> TimedSequence:
+def xxz(sequence: SequenceLike, lam: Value) -> TimedSequence:
     """Stretch the gaps so that `nv` couplings average to (1+λ, 1+λ, 1−2λ)/3.
 
     λ fixes the shares of the axes, so `dipolar` couplings become (λ/2, λ/2, −λ).
     """
-    timed, wanted = as_timed(timed), exact(lam, "lambda")
+    timed, wanted = as_timed(sequence), exact(lam, "lambda")
     reach = partial(_lambda_reach, timed, wanted)
     return _engineer(timed, xxz_shares(wanted), f"λ = {_number(wanted)}", reach)
 
 
 def xyz(
-    timed: Sequence | TimedSequence,
+    sequence: SequenceLike,
     couplings: str | Iterable[Value],
     *,
     interaction: Interaction = "nv",
 ) -> TimedSequence:
     """Stretch the gaps so that `interaction` averages to `couplings` = (gx, gy, gz)."""
-    timed, wanted = as_timed(timed), three_numbers(couplings, "couplings")
+    timed, wanted = as_timed(sequence), three_numbers(couplings, "couplings")
     native = native_couplings(interaction)
     reach = partial(_coupling_reach, timed, native)
     return _engineer(timed, _shares_for(wanted, native), f"g = {_triple(wanted)}", reach)
@@ -79,18 +78,18 @@ def retarget(timed: TimedSequence) -> TimedSequence:
 
 
 def reachable_couplings(
-    timed: Sequence | TimedSequence, *, interaction: Interaction = "nv"
+    sequence: SequenceLike, *, interaction: Interaction = "nv"
 ) -> tuple[Triple, ...]:
     """The corners of the region that `xyz` reaches; in each, one axis has all the free time."""
-    timed = as_timed(timed)
+    timed = as_timed(sequence)
     heisenberg, ising = secular_couplings(interaction)
     corners = (heisenberg + ising * shares for shares in _corners(timed, time_budget(timed)))
     return tuple((x, y, z) for x, y, z in corners)
 
 
-def lambda_range(timed: Sequence | TimedSequence) -> tuple[Fraction, Fraction]:
+def lambda_range(sequence: SequenceLike) -> tuple[Fraction, Fraction]:
     """The least and the greatest λ that `xxz` reaches."""
-    timed = as_timed(timed)
+    timed = as_timed(sequence)
     budget = time_budget(timed)
     reach = _lambda_range(timed, budget)
     if reach is None:

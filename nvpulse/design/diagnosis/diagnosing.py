@@ -9,11 +9,10 @@ import numpy as np
 from nvpulse.design.diagnosis.clusters import Cluster, cluster_of
 from nvpulse.design.diagnosis.origins import FIT_SCALES, fitted_power, named_terms
 from nvpulse.display import Plottable
-from nvpulse.sequences import Sequence, TimedSequence
+from nvpulse.sequences import SequenceLike, TimedSequence, as_timed
 from nvpulse.simulators.spins import SampleLike, load_sample
 from nvpulse.theory import effective_hamiltonian, magnus_terms, pauli_coefficients
 from nvpulse.theory.operators import norm
-from nvpulse.theory.path import as_timed
 from nvpulse.theory.response import Complex
 from nvpulse.units import format_frequency, nanoseconds
 
@@ -75,7 +74,7 @@ class Diagnosis(Plottable):
 
 
 def diagnose(
-    timed: Sequence | TimedSequence,
+    sequence: SequenceLike,
     sample: SampleLike = "dense-nv",
     *,
     spins: int | None = None,
@@ -85,7 +84,7 @@ def diagnose(
 
     An ensemble stands for its typical pair, or with `spins` for one random cluster.
     """
-    timed, sample = as_timed(timed), load_sample(sample)
+    timed, sample = as_timed(sequence), load_sample(sample)
     cluster, which = cluster_of(sample, spins, seed)
     error = cluster.rotation_error
     exact = effective_hamiltonian(timed, cluster.hamiltonian, rotation_error=error)
