@@ -9,6 +9,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache, partial
+from importlib.metadata import version
 from itertools import chain, islice
 from typing import Any, TypeVar
 
@@ -95,6 +96,7 @@ def open_executor(scheduler: Scheduler = None) -> Iterator[Executor]:
                 f"The Dask scheduler at {quote(scheduler)} has had no worker for "
                 f"{WORKER_SECONDS} s. Start one with `dask worker ADDRESS`."
             ) from error
+        _check_versions(client)
         try:
             yield Executor(client)
         except (distributed.KilledWorker, distributed.CancelledError) as error:
@@ -102,6 +104,15 @@ def open_executor(scheduler: Scheduler = None) -> Iterator[Executor]:
                 f"The Dask cluster at {quote(scheduler)} gave up a task: {error} "
                 "See that it is still up and that its workers have enough memory."
             ) from error
+
+
+def _check_versions(client: Any) -> None:
+    """Tasks name their functions, so a worker with other code would give other answers."""
+    own = version("nvpulse")
+    for worker, found in client.run(version, "nvpulse", on_error="return").items():
+        if isinstance(found, str | ImportError) and found != own:
+            has = f"nvpulse {found}" if isinstance(found, str) else "no nvpulse"
+            raise InputError(f"The Dask worker {worker} has {has}. Install nvpulse {own} there.")
 
 
 def _on_threads(

@@ -4,6 +4,7 @@ import os
 import socket
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -113,3 +114,10 @@ def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_is_killed(droid):
         assert not victim.is_running() or victim.status() == psutil.STATUS_ZOMBIE
     assert 0 < killed_at[0] < 0.5
     assert values(found) == pytest.approx(local, abs=1e-13)
+
+
+@pytest.mark.parametrize(("found", "message"), [("0.0.1", "0.0.1"), (ImportError(), "no nvpulse")])
+def test_a_worker_with_other_code_is_refused(found, message):
+    client = SimpleNamespace(run=lambda *_, **__: {"tcp://worker": found})
+    with pytest.raises(InputError, match=f"tcp://worker has .*{message}"):
+        executor._check_versions(client)

@@ -101,8 +101,10 @@ def _task_size(setup: Setup, job: Job, runs: int) -> int:
     return math.ceil(setup.draws / math.ceil(setup.draws / size))
 
 
-def _threads_that_fit(setup: Setup, job: Job, size: int) -> int:
+def _threads_that_fit(setup: Setup, job: Job, size: int) -> int | None:
     needed = job.bytes_per_task + size * job.bytes_per_draw
+    if needed < _TASK_BYTES / 4:
+        return None
     free = psutil.virtual_memory().available
     if needed > free:
         if setup.correlation or "dtwa" in setup.engine:

@@ -27,6 +27,7 @@ from nvpulse.simulators.spins.engines.lanes import (
 from nvpulse.simulators.spins.engines.plan import APPLY, LEAF, PRODUCT, START, Plan
 from nvpulse.simulators.spins.engines.states import pauli_sum
 
+_UNROLLED_SPINS = 4
 _SCRATCH = 3
 """Matrices at the front of `m`."""
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(n) for n in range(32)])
@@ -50,7 +51,7 @@ def run_plan(setup: Setup, plan: Plan, indices: range, tick: Tick) -> Reals:
         np.array([basis.polarized(spins, start) for start in plan.starts]),
         np.stack([np.cos(turns), -np.sin(turns)], axis=1),
         ((factors @ terms).reshape(-1, d, d), np.abs(factors) @ norms, 1 + draws.rotation_errors),
-        (basis.total_sx(spins), sz, setup.spins),
+        (basis.total_sx(spins), sz, setup.spins, (0,) * spins if spins <= _UNROLLED_SPINS else ()),
         aligned((_SCRATCH + plan.matrix_slots) * 2 * d * d),
         np.empty((plan.state_slots, d), dtype=complex),
         values,
@@ -75,15 +76,17 @@ def _run(
     starts: Complexes,
     turns: Reals,
     draws: tuple[Reals, Reals, Reals],
-    cluster: tuple[Reals, Reals, int],
+    cluster: tuple[Reals, Reals, int, tuple[int, ...]],
     m: Reals,
     states: Complexes,
     values: Reals,
 ) -> None:
     operations, leaves, reads = plan
     static, norms, gains = draws
-    sx, sz, spins = cluster
-    d = len(sz)
+    sx, sz, spins, unrolled = cluster
+    # A tuple's length is part of its type, so the compiler knows d and can unroll the loops.
+    d = 1 << len(unrolled) if len(unrolled) else len(sz)
+    spins = len(unrolled) if len(unrolled) > 2 else spins
     size = 2 * d * d
     for draw in range(len(static)):
         for row in range(len(operations)):
@@ -108,11 +111,11 @@ def _run(
                 for k in range(d):
                     states[target, k] = starts[entry, k]
             elif kind == APPLY:
-                _apply(m, matrix, turns, phase, states, target, source)
+                _apply(m, matrix, turns, phase, states, target, source, d)
             else:
                 x, y, z = reads[entry, 0], reads[entry, 1], reads[entry, 2]
                 values[draw, target] = (
-                    pauli_sum(states, source, np.int64(0), spins, x, y, z) / spins
+                    pauli_sum(states, source, d, np.int64(0), spins, x, y, z) / spins
                 )
 
 
@@ -219,10 +222,9 @@ def _turn(m: Reals, a: int, turns: Reals, phase: int, d: int) -> int:
 
 @inner
 def _apply(
-    m: Reals, a: int, turns: Reals, phase: int, states: Complexes, target: int, source: int
+    m: Reals, a: int, turns: Reals, phase: int, states: Complexes, target: int, source: int, d: int
 ) -> None:
     """states[target] = a·Rz·states[source]."""
-    d = states.shape[1]
     if phase:
         for k in range(d):
             states[target, k] = states[source, k] * complex(turns[phase, 0, k], turns[phase, 1, k])

@@ -9,13 +9,12 @@ from nvpulse.simulators.spins.engines.lanes import count_bits, inner, kernel
 
 @inner
 def pauli_sum(
-    states: Complexes, row: int, first: int, last: int, x: float, y: float, z: float
+    states: Complexes, row: int, size: int, first: int, last: int, x: float, y: float, z: float
 ) -> float:
-    """Σ⟨σ⟩ along (x, y, z) over the spins from `first` up to `last`, in `states[row]`.
+    """Σ⟨σ⟩ along (x, y, z) over the spins from `first` up to `last`, in `states[row, :size]`.
 
     Dividing by the norm removes the drift that rounding leaves after very many cycles.
     """
-    size = states.shape[1]
     norm = downs = 0.0
     mask = (1 << last) - (1 << first)
     for index in range(size):
@@ -39,7 +38,7 @@ def pauli_sums(states: Complexes, first: int, last: int, x: float, y: float, z: 
     """`pauli_sum` of every row."""
     sums = np.empty(len(states))
     for row in range(len(states)):
-        sums[row] = pauli_sum(states, row, first, last, x, y, z)
+        sums[row] = pauli_sum(states, row, states.shape[1], first, last, x, y, z)
     return sums
 
 

@@ -81,8 +81,13 @@ class Tree:
         # The runs keep their segments and bodies alive, so identity is a safe and fast key.
         self._segment_ids: dict[int, int] = {}
         self._body_ids: dict[int, int] = {}
+        drive: Drive | None = None
         for index, run in enumerate(runs):
-            self._add(index, run, self._trimmed(setup, run))
+            previous, drive = drive, self._trimmed(setup, run)
+            if drive is not previous:
+                parts = self._parts(drive)
+                self.longest = max(self.longest, self._size(parts))
+            self._add(index, run, parts)
         if self.longest > MOST_SEGMENTS:
             raise InputError(
                 f"A run holds over {MOST_SEGMENTS:.0e} gaps and pulses, so rounding would spoil "
@@ -99,18 +104,17 @@ class Tree:
             for counts in node.loops.values():
                 waiting += [(child, detuning) for child in counts.values()]
 
-    def _add(self, index: int, run: Run, drive: Drive) -> None:
+    def _add(self, index: int, run: Run, parts: Parts) -> None:
         root = (tuple(run.start), run.detuning)
         if root not in self.roots:
             _check_start(run)
             self.roots[root] = Node()
-        node, parts = self.roots[root], self._parts(drive)
+        node = self.roots[root]
         for part in parts:
             node = node.after_loop(part) if isinstance(part, Repeat) else node.after_stretch(part)
         if len(run.read) != 3 or not math.isfinite(sum(run.read)):
             raise InputError(f"A run's read is {quote(run.read)}. Give three finite numbers.")
         node.reads.append((index, run.read))
-        self.longest = max(self.longest, self._size(parts))
 
     @staticmethod
     def _trimmed(setup: Setup, run: Run) -> Drive:
