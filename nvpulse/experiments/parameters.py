@@ -73,6 +73,7 @@ class _Polarization(MultiParameter):
             labels=labels,
             units=units,
             shapes=((),) * len(_READ),
+            setpoints=((),) * len(_READ),
             snapshot_get=False,
             **kwargs,
         )

@@ -10,11 +10,13 @@ from rich.table import Table
 from rich.text import Text
 
 from nvpulse.experiments.data.result import Result
-from nvpulse.experiments.protocols.fitting import Estimate, Fit
-from nvpulse.report.measurement_plots import figure, prefixed, title
+from nvpulse.experiments.protocols.fitting import Estimate
+from nvpulse.report import fit
+from nvpulse.report.fit import with_error
+from nvpulse.report.measurement_plots import figure, title
 from nvpulse.units import format_quantity
 
-__all__ = ["figure", "terminal"]
+__all__ = ["figure", "terminal", "with_error"]
 
 _MOST_ROWS = 45
 _MOST_ROUNDINGS = 6
@@ -22,7 +24,7 @@ _MOST_ROUNDINGS = 6
 
 def terminal(result: Result) -> RenderableType:
     if result.fit:
-        body = _fit_table(result.fit)
+        body = fit.table(result.fit)
     elif result.rates and len(result.data.axes) == 2:
         body = _rate_table(result)
     else:
@@ -37,29 +39,10 @@ def terminal(result: Result) -> RenderableType:
     )
 
 
-def with_error(estimate: Estimate) -> str:
-    """To the second digit of the error, like 9.524 ± 0.011 ns."""
-    scale, unit = prefixed(max(abs(estimate.value), estimate.error), estimate.unit)
-    value, error = estimate.value / scale, estimate.error / scale
-    if not 0 < error < math.inf:
-        return "" if math.isnan(value) else f"{value:.4g} {unit}".strip()
-    digits = min(max(1 - math.floor(math.log10(error)), 0), 12)
-    return f"{value:z.{digits}f} ± {error:.{digits}f} {unit}".strip()
-
-
 def _table(*headings: str) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in headings:
         table.add_column(Text(heading), justify="right", overflow="fold")
-    return table
-
-
-def _fit_table(fit: Fit) -> RenderableType:
-    table = Table.grid(padding=(0, 2))
-    for name, estimate in fit.estimates.items():
-        table.add_row(f"  {name}", with_error(estimate))
-    if fit.reduced_chi_squared is not None:
-        table.add_row("  reduced χ²", f"{fit.reduced_chi_squared:.2f}")
     return table
 
 

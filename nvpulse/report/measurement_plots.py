@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from nvpulse.experiments.data.result import Result
 from nvpulse.experiments.data.table import Data, Quantity
+from nvpulse.experiments.protocols.shots import CONTRAST
 from nvpulse.experiments.protocols.sweep import decay_rates
 from nvpulse.report.output import AXIS_COLOURS, new_figure, plot_text
 from nvpulse.simulators.spins.draws import Reals
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_COLOURS = (*AXIS_COLOURS.values(), "#cc79a7", "#e69f00")
+_COLOURS = (*AXIS_COLOURS.values(), "#cc79a7", "#e69f00", "#56b4e9")
 _PREFIXES = dict(zip(range(-15, 12, 3), ["f", "p", "n", "µ", "m", "", "k", "M", "G"], strict=True))
 _GROUPS = {"x and y": ("polarization_x", "polarization_y"), "z": ("polarization_z",)}
 
@@ -76,6 +77,8 @@ def _curves(axes: "Axes", result: Result) -> None:
     for curve in result.fit.curves if result.fit else ():
         colour, own = colours.get(curve.name, "k"), None if curve.name in colours else curve.name
         axes.plot(curve.x / scale, curve.y, lw=1.2, color=colour, label=own)
+        if own:
+            axes.plot(x, data.mean(*colours)[0][order], "k+", ms=5, label="mean")
     if result.prediction:
         axes.plot([], [], "k--", lw=1, label="prediction")
     later = x[x > 0]
@@ -83,7 +86,8 @@ def _curves(axes: "Axes", result: Result) -> None:
         axes.set_xscale("symlog", linthresh=later[0], linscale=0.4)
         axes.set_xlim(left=-0.3 * later[0])
     is_alone = len(data.channels) == 1
-    axes.set(xlabel=label, ylabel=data.channels[0].label if is_alone else "2⟨S⟩ per spin")
+    shared = CONTRAST.label if data.channels[0].name == CONTRAST.name else "2⟨S⟩ per spin"
+    axes.set(xlabel=label, ylabel=data.channels[0].label if is_alone else shared)
     axes.grid(alpha=0.25)
     if not is_alone or result.prediction:
         axes.legend(frameon=False, fontsize=9)

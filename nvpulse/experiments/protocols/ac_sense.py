@@ -148,15 +148,18 @@ def _against_amplitude(
     def model(at: Reals, slope: float, rate: float, offset: float = 0, bend: float = 0) -> Reals:
         return slope * at * np.sinc(rate * at / np.pi) + bend * (1 - np.cos(rate * at)) + offset
 
-    rates = np.linspace(0.5 / x[-1], math.pi / np.median(np.diff(x)), 8 * len(x))
-    guesses = [(sign * rate, rate) for rate in rates for sign in (1, -1)]
-    best, size = best_multiple((model(x, *each) for each in guesses), y, error)
-    slope, rate = guesses[best]
+    rates = np.linspace(0.5 / x[-1], 2.5 / np.median(np.diff(x)), 8 * len(x))
+    bases = (
+        np.column_stack([np.sin(r * x) / r, np.ones_like(x), 1 - np.cos(r * x)]) for r in rates
+    )
+    tried = [(basis, np.linalg.lstsq(basis, y)[0]) for basis in bases]
+    best = int(np.argmin([np.linalg.norm(basis @ found - y) for basis, found in tried]))
+    slope, offset, bend = tried[best][1]
     unknowns = {
-        "slope": Unknown(size * slope, rate),
-        "rate": Unknown(rate, 0.3 / x[-1], 0),
-        "bend": Unknown(0, 0.1),
-        "offset": Unknown(0, 0.1),
+        "slope": Unknown(slope, rates[best]),
+        "rate": Unknown(rates[best], 0.3 / x[-1], 0),
+        "offset": Unknown(offset, 0.1),
+        "bend": Unknown(bend, 0.1),
     }
     solution = solve(partial(model, x), y, error, unknowns)
     solution.require_signal("slope", f"no response stands out. {_ADVICE}")

@@ -14,6 +14,7 @@ from nvpulse.experiments.acquisition.plan import Pair, Plan, Point, lay_out
 from nvpulse.experiments.data.table import Data
 from nvpulse.experiments.protocols import shots, sweep
 from nvpulse.experiments.protocols.fitting import (
+    SIGNIFICANT,
     Curve,
     Estimate,
     Fit,
@@ -117,9 +118,9 @@ def stretched(
 ) -> Fit:
     """A·exp(−(t/T)^β), with T under `name`. With a free exponent, only down to 0.3 A."""
     x, y, error = usable(time, values, error, fewest=5)
-    if not y[0] > 5 * error[0]:
+    if not y[0] > SIGNIFICANT * error[0]:
         raise FitFailure("there is no polarization to begin with. Run odmr and rabi first.")
-    if y[0] - y[1:].min() < max(_LEAST_FALL * y[0], 5 * np.hypot(error[0], error.max())):
+    if y[0] - y[1:].min() < max(_LEAST_FALL * y[0], SIGNIFICANT * np.hypot(error[0], error.max())):
         raise FitFailure(
             f"there is too little decay within {format_time(x[-1], 3)}. Extend {flag}."
         )

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from nvpulse.experiments.protocols.fitting import Solution
+from nvpulse.experiments.protocols.fitting import FitFailure, Solution
 from nvpulse.simulators.spins.draws import Reals
 from nvpulse.simulators.spins.sample import HYPERFINE_LINES
 
@@ -44,9 +44,16 @@ def best_hyperfine(
     solve_with: Callable[[tuple[float, ...]], Solution],
 ) -> tuple[Solution, tuple[float, ...], tuple[str, ...]]:
     """The fit with one line, unless the lines of ¹⁴N or ¹⁵N are clearly better; and a note."""
-    found = {name: solve_with(lines) for name, lines in HYPERFINE_LINES.items()}
+    found, failures = {}, []
+    for name, lines in HYPERFINE_LINES.items():
+        try:
+            found[name] = solve_with(lines)
+        except FitFailure as failure:
+            failures.append(failure)
+    if not found:
+        raise failures[0]
     best = min(found, key=lambda name: found[name].chi_squared)
-    gain = found["none"].chi_squared - found[best].chi_squared
+    gain = found["none"].chi_squared - found[best].chi_squared if "none" in found else np.inf
     if gain < _BETTER * max(found[best].reduced_chi_squared, 1):
         return found["none"], HYPERFINE_LINES["none"], ()
     return found[best], HYPERFINE_LINES[best], (f"Fitted with the hyperfine lines of {best}.",)

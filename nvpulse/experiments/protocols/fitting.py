@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
+from nvpulse.display import Displayable
 from nvpulse.experiments.data.table import listed
 from nvpulse.simulators.spins.draws import Reals
 
@@ -39,15 +40,17 @@ class Curve:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Displayable):
     """`fit[name]` is a value in SI units. A failed fit has a `problem` and no estimates.
 
     Errors are one standard deviation, enlarged by the root of `reduced_chi_squared` where that is
     over 1. `calibration` has the keys of a bench's calibration that the fit measures.
     """
 
+    _view = "fit"
+
     estimates: Mapping[str, Estimate] = field(default_factory=dict)
-    curves: tuple[Curve, ...] = ()
+    curves: tuple[Curve, ...] = field(default=(), repr=False)
     reduced_chi_squared: float | None = None
     calibration: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
 from typing import Any
@@ -17,7 +17,9 @@ from nvpulse.experiments.data.table import Data, Quantity
 from nvpulse.experiments.protocols import ensemble, shots
 from nvpulse.experiments.protocols.fitting import (
     Curve,
+    Estimate,
     Fit,
+    FitFailure,
     Solution,
     Unknown,
     best_multiple,
@@ -31,8 +33,11 @@ from nvpulse.units import Value
 Spinor = tuple[NDArray[np.complex128], NDArray[np.complex128]]
 """The first column (a, b) of a rotation in SU(2), for each spin."""
 
-_WORTH_SAVING = 3
-"""Standard errors, for the mixer's gain and skew."""
+_WORST_MISS = 0.1
+_LINE_SHAPE_DOUBT = 0.05
+"""Of the angle that detuning adds. The model takes the line as Gaussian, and the spins as free."""
+_WORTH_SAVING = 1e-3
+"""A mixer's imbalance, or phase error in radians, below which it is left as it is."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,7 @@ _TRAINS = (
     ),
     _Train(Quantity("offset", "mean detuning"), _Y, _THERE_AND_BACK),
     _Train(Quantity("spread", "spread of detunings"), _Y, _THERE_AND_BACK, "90@-y"),
+    _Train(Quantity("drives", "spread of drives"), _X, "180@+x 180@+x", "90@-x"),
 )
 
 
@@ -65,7 +71,7 @@ def plan(
     bench: Bench, *, cycles: int | Iterable[int] | None = None, t90: Value | None = None
 ) -> Plan:
     quarter = shots.pulse_time(bench, t90)
-    counts = shots.scan_cycles(range(13) if cycles is None else cycles)
+    counts = shots.scan_cycles(range(9) if cycles is None else cycles)
     texts = {text for t in _TRAINS for text in (*t.firsts, t.cycle, t.last) if text}
     timed = {text: shots.pulses(bench, text, quarter) for text in texts}
 
@@ -84,7 +90,7 @@ def plan(
         facts={
             "t90": float(bench.on_grid(timed[_X[0]]).timed.t90),
             "calibrated_t90": float(calibration.t90),
-            "envelope": [1.0] if bench.shape.is_square else bench.shape.slices(12).tolist(),
+            "envelope": [1.0] if bench.shape.is_square else bench.shape.slices(8).tolist(),
             "mixer": calibration.mixer.model_dump(include={"gain", "skew"})
             if bench.settings.wiring.is_analog
             else None,
@@ -93,27 +99,39 @@ def plan(
 
 
 def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
-    """All five trains at once. Detunings count in Rabi frequencies until the end."""
+    """All six trains at once. Detunings count in Rabi frequencies until the end."""
     x, y, error = usable(data["cycles"], *data.rows(), fewest=4)
     model = partial(_signals, x, facts["envelope"])
     unknowns = _first_guesses(x, y, error)
-    solution = solve(model, y, error, unknowns)
+    rough = solve(model, y, error, unknowns)
+    # A line that is not Gaussian spoils the detunings' trains most, so each counts as it fits.
+    misses = np.sqrt(np.mean((model(**rough.values) - y) ** 2, axis=1, keepdims=True))
+    unknowns = {name: replace(each, guess=rough.values[name]) for name, each in unknowns.items()}
+    solution = solve(model, y, np.maximum(error, misses), unknowns)
     advice = "Run odmr and rabi first, or take fewer --cycles."
     solution.require_signal("amplitude", f"no signal stands out. {advice}")
-    solution.require_agreement(advice)
-    rabi, believed = 1 / (4 * facts["t90"]), facts["calibrated_t90"]
+    if np.any(misses[:3] > np.maximum(_WORST_MISS, 3 * error[:3].mean())):
+        raise FitFailure(f"the model does not describe the trains of pulses. {advice}")
+    angle = _angle(solution)
+    rabi, t90 = 1 / (4 * facts["t90"]), facts["calibrated_t90"] / (1 + angle.value)
     estimates = {
-        "angle_error": solution.estimate("angle"),
+        "angle_error": angle,
         "y_imbalance": solution.estimate("imbalance"),
         "phase_error": solution.estimate("phase", "rad"),
         "detuning": solution.derived(lambda offset, **_: offset * rabi, "Hz"),
-        "t90": solution.derived(lambda angle, **_: believed / (1 + angle), "s"),
+        "t90": Estimate(t90, t90 * angle.error / (1 + angle.value), "s"),
     }
     counts = np.unique(np.linspace(0, x[-1], 200).round())
     rows = _signals(counts, facts["envelope"], **solution.values)
     curves = tuple(Curve(t.quantity.name, counts, r) for t, r in zip(_TRAINS, rows, strict=True))
     calibration = {"t90": estimates["t90"].value, **_mixer(solution, facts["mixer"])}
-    return Fit(estimates, curves, solution.reduced_chi_squared, calibration)
+    return Fit(estimates, curves, rough.reduced_chi_squared, calibration)
+
+
+def _angle(solution: Solution) -> Estimate:
+    found, values = solution.estimate("angle"), solution.values
+    from_detuning = (values["variance"] + values["offset"] ** 2) / 2
+    return Estimate(found.value, math.hypot(found.error, _LINE_SHAPE_DOUBT * from_detuning))
 
 
 def _first_guesses(cycles: Reals, y: Reals, error: Reals) -> dict[str, Unknown]:
@@ -124,21 +142,27 @@ def _first_guesses(cycles: Reals, y: Reals, error: Reals) -> dict[str, Unknown]:
     along_x, along_y, phase, offset = (
         turns[best_multiple(swings, y[row], error[row], factor=1)[0]] for row in range(4)
     )
+    variances = np.geomspace(1e-6, 0.3, 40)
+    # The size of the fourth and fifth trains together falls with the spread of the detunings.
+    sizes = (np.exp(-8 * variance * cycles**2) for variance in variances)
+    variance = variances[best_multiple(sizes, np.hypot(y[3], y[4]), error[4], factor=1)[0]]
     return {
         "angle": Unknown(along_x / (2 * math.pi), 0.01, -0.5, 0.5),
         "imbalance": Unknown((along_y - along_x) / (2 * math.pi), 0.01, -0.7, 0.7),
         "phase": Unknown(phase / 8, 0.01),
         "offset": Unknown(offset / 4, 0.02),
-        "variance": Unknown(0.01, 0.01, 0, 1),
-        "spread": Unknown(1e-4, 1e-3, 0, 0.1),
+        "variance": Unknown(variance, variance, 0, 1),
+        "spread": Unknown(1e-4, 3e-4, 0, 0.06),
         "amplitude": Unknown(1, 0.1),
+        "damping": Unknown(0, 1e-3, -0.01),
     }
 
 
 def _mixer(solution: Solution, mixer: Mapping[str, float] | None) -> dict[str, float]:
     """The mixer's true gain and skew, from what the present correction leaves of them."""
     if mixer is None or not any(
-        solution.stands_out(name, _WORTH_SAVING) for name in ("imbalance", "phase")
+        solution.stands_out(name, 3) and abs(solution.values[name]) > _WORTH_SAVING
+        for name in ("imbalance", "phase")
     ):
         return {}
     believed = 1j * mixer["gain"] * np.exp(1j * math.radians(mixer["skew"]))
@@ -157,8 +181,9 @@ def _signals(
     variance: float,
     spread: float,
     amplitude: float,
+    damping: float,
 ) -> Reals:
-    """What each train reads after each count of cycles."""
+    """What each train reads after each count of cycles. Interactions are a `damping` per pulse."""
     detuning, drive, weight = ensemble.spins(variance, spread)
     quadrature = 1j * (1 + imbalance) * np.exp(1j * phase)
     made: dict[Pulse, Spinor] = {}
@@ -176,7 +201,8 @@ def _signals(
     for train in _TRAINS:
         rest = [_power(played(train.cycle), cycles), *([played(train.last)] if train.last else [])]
         plus, minus = (abs(_in_turn([played(first), *rest])[0]) ** 2 for first in train.firsts)
-        rows.append((plus - minus) @ weight)
+        pulses = cycles * len(_PULSES[train.cycle])
+        rows.append((plus - minus) @ weight * np.exp(-damping * pulses))
     return amplitude * np.array(rows)
 
 

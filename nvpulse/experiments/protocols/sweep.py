@@ -15,7 +15,7 @@ from nvpulse.errors import InputError
 from nvpulse.experiments.acquisition.plan import Plan, Point, lay_out, require_size
 from nvpulse.experiments.data.table import Data, Quantity, listed
 from nvpulse.experiments.protocols import shots
-from nvpulse.experiments.protocols.fitting import FitFailure, Unknown, solve, usable
+from nvpulse.experiments.protocols.fitting import SIGNIFICANT, FitFailure, Unknown, solve, usable
 from nvpulse.experiments.protocols.shots import CYCLES, POLARIZATIONS, TIME, SequenceLike
 from nvpulse.experiments.protocols.snapping import snapped
 from nvpulse.sequences import AXES, TimedSequence
@@ -195,6 +195,8 @@ def initial_decay(values: Reals, fewest: int, share: float = 0.5) -> slice:
 def _rate(time: Reals, values: Reals, error: Reals) -> tuple[float, float]:
     try:
         time, values, error = usable(time, values, error, fewest=3)
+        if values[0] < SIGNIFICANT * error[0]:
+            raise FitFailure
         part = initial_decay(values, 3)
         scale = 1 / time[part][-1]
         unknowns = {"start": Unknown(1, 1), "rate": Unknown(scale / 2, scale, -scale, 100 * scale)}
@@ -204,7 +206,6 @@ def _rate(time: Reals, values: Reals, error: Reals) -> tuple[float, float]:
             error[part],
             unknowns,
         )
-        solution.require_signal("start", "there is no signal.")
     except FitFailure:
         return math.nan, math.nan
     rate = solution.estimate("rate")
