@@ -87,7 +87,7 @@ def _summary(dynamics: Dynamics) -> str:
     elif dynamics.mean.min() > T80_LEVEL:
         lines = [f"The mean {dynamics.observable} is above 0.8 at all of these times."]
     else:
-        lines = ["No two whole periods here bracket T80. Add fewer cycles to find it."]
+        lines = ["No two whole periods here bracket T80 closely. Add cycle counts near it."]
     if any(np.isnan(error).any() for error in dynamics.error.values()):
         lines.append("One random draw has no standard error.")
     if dynamics.error_bound is not None:

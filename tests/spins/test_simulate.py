@@ -122,7 +122,7 @@ def test_default_cycles_are_whole_periods_that_show_the_decay(name):
     cycles = default_cycles(timed, "dense-nv")
     assert cycles[0] == 0
     assert not any(count % timed.period_cycles for count in cycles)
-    found = simulate(timed)
+    found = simulate(name)
     assert found.cycles == cycles
     assert found.time[1] < found.t80 < found.time[-1] / 2
 
@@ -134,6 +134,7 @@ def test_dynamics_reads_t80_only_between_whole_periods():
     assert read([4, 3, 2], [0.7, 0.1, 0.9]) == pytest.approx(3)
     assert read([2], [0.6]) == pytest.approx(1)
     assert read([100], [0.6]) is None
+    assert read([4, 1000], [0.9, 0.6]) is None
     assert read([0, 2], [1, 0.9]) is None
 
 

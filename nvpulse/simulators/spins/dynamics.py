@@ -65,14 +65,19 @@ class Dynamics(Plottable):
     def t80(self) -> float | None:
         """When `mean` first falls to 0.8, in seconds, interpolated between whole periods.
 
-        None if the cycle counts do not bracket that moment.
+        None if the cycle counts do not bracket that moment within a factor of ten.
         """
         counts, first = np.unique(self.cycles, return_index=True)
         whole = first[counts % self.period_cycles == 0]
         time, mean = self.time[whole], self.mean[whole]
         if len(whole) and self.cycles[whole[0]] == self.period_cycles:
             time, mean = np.append(0.0, time), np.append(1.0, mean)
-        return first_crossing(time, mean)
+        crossing = first_crossing(time, mean)
+        if crossing is None:
+            return None
+        before, after = time[time < crossing].max(), time[time >= crossing].min()
+        period = self.time[whole[-1]] / self.cycles[whole[-1]] * self.period_cycles
+        return crossing if after <= 10.001 * max(before, period) else None
 
     def to_dict(self) -> dict[str, Any]:
         t80 = self.t80

@@ -7,7 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from nvpulse.sequences import AXES, DEFAULT_T90, DEFAULT_TAU, TimedSequence, cycle_counts
+from nvpulse.sequences import (
+    AXES,
+    DEFAULT_T90,
+    DEFAULT_TAU,
+    SequenceLike,
+    TimedSequence,
+    as_timed,
+    cycle_counts,
+)
 from nvpulse.simulators.executor import Scheduler, open_executor
 from nvpulse.simulators.spins.cycle import axis_runs, cycle_drive
 from nvpulse.simulators.spins.dynamics import T80_LEVEL, Dynamics, first_crossing
@@ -45,7 +53,7 @@ class Coherence:
 
 
 def simulate(
-    timed: TimedSequence,
+    sequence: SequenceLike,
     sample: SampleLike = "dense-nv",
     cycles: int | Iterable[int] | None = None,
     *,
@@ -62,6 +70,7 @@ def simulate(
     With `correlation`, the infinite-temperature autocorrelation instead: "total" for that of the
     total spin, "local" for that of single spins.
     """
+    timed = as_timed(sequence)
     setup = configure(sample, engine, seed, spins, draws, correlation)
     counts = default_cycles(timed, setup.sample) if cycles is None else cycle_counts(cycles)
     result = average(setup, axis_runs(timed, counts), scheduler, progress)
@@ -92,7 +101,7 @@ def _unused_suggestions(timed: TimedSequence, sample: Sample) -> Iterator[str]:
 
 
 def t80(
-    timed: TimedSequence,
+    sequence: SequenceLike,
     sample: SampleLike = "dense-nv",
     *,
     engine: str = "auto",
@@ -106,6 +115,7 @@ def t80(
 
     It is read after every period up to 16, then eight times an octave, and interpolated.
     """
+    timed = as_timed(sequence)
     setup = configure(sample, engine, seed, spins, draws)
     periods, mean, error = [0], np.ones(1), np.zeros(1)
     with open_executor(scheduler) as executor:
@@ -138,12 +148,12 @@ def _search_limits(timed: TimedSequence, setup: Setup) -> Iterator[int]:
     yield min(2**30, MOST_SEGMENTS // (2 * timed.period_cycles * len(cycle_drive(timed))))
 
 
-def default_cycles(timed: TimedSequence, sample: SampleLike = "dense-nv") -> tuple[int, ...]:
+def default_cycles(sequence: SequenceLike, sample: SampleLike = "dense-nv") -> tuple[int, ...]:
     """Thirteen evenly spaced whole periods, from 0 to about four times T80.
 
     A few draws of a small, static likeness of the sample set the range, so this is quick.
     """
-    full = load_sample(sample)
+    timed, full = as_timed(sequence), load_sample(sample)
     small = full.replace(
         fields=full.fields[:5],
         couplings=[row for row in full.couplings if max(row[:2]) < 5],

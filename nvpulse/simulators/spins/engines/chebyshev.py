@@ -56,9 +56,10 @@ class Propagator:
         run = partial(run_passes, vectors, self._diagonals, series)
         threads = thread_count() if len(self._fields) >= THREADED_SPINS else 1
         if threads > 1:
+            # Two shares a thread let the others make up for one that is held up.
+            shares = [(part, 2 * threads) for part in range(2 * threads)]
             with ThreadPoolExecutor(threads) as pool:
                 for k in range(2 * terms - 1):
-                    shares = [(part, threads) for part in range(threads)]
                     list(pool.map(partial(run, (k, k + 1)), shares))
         else:
             portion = max(_AMPLITUDES_PER_CALL // len(state), 1)
