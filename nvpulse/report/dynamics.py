@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BAR_WIDTH = 10
+_MOST_ROWS = 1000
 
 
 def terminal(dynamics: Dynamics) -> RenderableType:
@@ -25,7 +26,7 @@ def terminal(dynamics: Dynamics) -> RenderableType:
     for heading in ("cycles", "time", *dynamics.polarization):
         table.add_column(heading, justify="right", overflow="fold")
     table.add_column("mean", no_wrap=True)
-    for row, mean in enumerate(dynamics.mean):
+    for row, mean in enumerate(dynamics.mean[:_MOST_ROWS]):
         cells = (_cell(dynamics, axis, row) for axis in dynamics.polarization)
         bar = "█" * round(_BAR_WIDTH * max(np.nan_to_num(mean), 0))
         table.add_row(f"{dynamics.cycles[row]:,}", format_time(dynamics.time[row], 4), *cells, bar)
@@ -88,8 +89,10 @@ def _summary(dynamics: Dynamics) -> str:
         lines = [f"The mean {dynamics.observable} is above 0.8 at all of these times."]
     else:
         lines = ["No two whole periods here bracket T80 closely. Add cycle counts near it."]
+    if len(dynamics.cycles) > _MOST_ROWS:
+        lines.append(f"The table stops after {_MOST_ROWS:,} rows; --json has them all.")
     if any(np.isnan(error).any() for error in dynamics.error.values()):
         lines.append("One random draw has no standard error.")
-    if dynamics.error_bound is not None:
+    if dynamics.error_bound:
         lines.append(f"The numerical error of each state is below {dynamics.error_bound:.1e}.")
     return "\n".join([*lines, *(f"Note: {note}" for note in dynamics.notes)])

@@ -190,3 +190,8 @@ def test_loading_a_sample_imports_no_heavy_package():
     )
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
     assert printed.stdout.strip() == b"[]"
+
+
+def test_a_table_that_is_cut_short_says_so(cli):
+    printed = cli("simulate", "xy8", "--sample", "pair", "--cycles", "0:1000:1001").out
+    assert "stops after 1,000 rows" in printed
