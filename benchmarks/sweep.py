@@ -3,7 +3,10 @@
 python benchmarks/sweep.py
 """
 
+import gc
 import tempfile
+import tracemalloc
+from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
 
@@ -22,11 +25,30 @@ def bare(**size: int) -> None:
         nv.simulate(xxz(TIMED, lam), "dense-nv", CYCLES, **size)
 
 
-def emulated(averages: int = 4, lambdas: list[Fraction] = LAMBDAS, **size: int) -> None:
+def emulated(
+    averages: int = 4,
+    lambdas: list[Fraction] = LAMBDAS,
+    progress: Callable | None = None,
+    **size: int,
+) -> None:
     """From starting the emulator to the finished run in a new database."""
     with tempfile.TemporaryDirectory() as folder, nv.emulate("awg70002a", **size) as bench:
         db = Path(folder, "sweep.db")
-        bench.sweep(TIMED, lambdas=lambdas, cycles=CYCLES, averages=averages, db=db)
+        bench.sweep(
+            TIMED, lambdas=lambdas, cycles=CYCLES, averages=averages, db=db, progress=progress
+        )
+
+
+def held_memory(averages: int) -> list[int]:
+    """The bytes in use after each average. The peak, which the upload sets, could hide a leak."""
+    held: list[int] = []
+
+    def note(done: float, total: float) -> None:
+        gc.collect()
+        held.append(tracemalloc.get_traced_memory()[0])
+
+    peak_memory(lambda: emulated(averages, progress=note))
+    return held[1:]
 
 
 def main() -> None:
@@ -40,9 +62,9 @@ def main() -> None:
         )
         what = f"21 λ × 30 sweep / simulation, {label}"
         report(what, whole / alone, at_most=2, detail=f"{whole:.2f} s, {alone:.2f} s")
-    few, many = (peak_memory(lambda n=n: emulated(n)) for n in (4, 400))
+    _, few, *_, many = held_memory(100)
     detail = f"{many / 1e6:.1f} MB, {few / 1e6:.1f} MB"
-    report("peak memory, 400 averages / 4", many / few, at_most=1.05, detail=detail)
+    report("memory after 100 averages / after 2", many / few, at_most=1.05, detail=detail)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from nvpulse.experiments.data.result import Result
 from nvpulse.experiments.emulation import EmulatedRig
 from nvpulse.experiments.parameters import SequenceParameters
 from nvpulse.experiments.protocols import PROTOCOLS, sweep
-from nvpulse.experiments.protocols.shots import SequenceLike, as_timed
+from nvpulse.sequences import SequenceLike, as_timed
 from nvpulse.simulators.executor import Scheduler
 from nvpulse.simulators.instruments.photons import Diamond
 from nvpulse.simulators.spins import SampleLike, load_sample
@@ -87,7 +87,7 @@ class Lab:
         self, sequence: SequenceLike, *, name: str = "sequence", snap: bool = False, **options: Any
     ) -> SequenceParameters:
         """QCoDeS parameters `lambda_`, `tau`, `cycles` and `polarization`, for your own `dond`."""
-        timed, chosen = as_timed(sequence, self.bench), Options(**options)
+        timed, chosen = as_timed(sequence, shape=self.bench.shape), Options(**options)
 
         def plan(**point: Any) -> Plan:
             return sweep.plan(

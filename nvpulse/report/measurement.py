@@ -33,7 +33,7 @@ def terminal(result: Result) -> RenderableType:
         Text(title(result), "bold"),
         *(Text(problem, "bold red") for problem in result.problems),
         body,
-        *(Text(line, "yellow") for line in _rounding(result.record.rounding)),
+        *(Text(line, "yellow") for line in (*_rounding(result.record.rounding), *_lambda(result))),
         *map(Text, (*(result.fit.notes if result.fit else ()), *result.record.notes)),
         *map(Text, _account(result)),
     )
@@ -96,6 +96,15 @@ def _rounding(changes: list[str]) -> Iterator[str]:
         yield f"  and {len(changes) - _MOST_ROUNDINGS} more; --json lists all"
 
 
+def _lambda(result: Result) -> Iterator[str]:
+    """A single λ has no column in the table."""
+    data = result.data
+    if any(column.name == "lambda_requested" for column in data.columns):
+        asked, played = data["lambda_requested"].flat[0], np.unique(data["lambda_achieved"])
+        if len(played) == 1 and abs(played[0] - asked) > 1e-9:
+            yield f"λ = {asked:.6g} is played as {played[0]:.6g}."
+
+
 def _account(result: Result) -> Iterator[str]:
     record, uploads = result.record, len(result.record.uploads)
     yield (
@@ -117,5 +126,5 @@ def _count(number: int, noun: str) -> str:
 def _duration(seconds: float) -> str:
     for size, unit in ((86_400, "days"), (3600, "h"), (60, "min")):
         if seconds >= 2 * size:
-            return f"{seconds / size:.3g} {unit}"
+            return f"{seconds / size:,.{int(seconds < 20 * size)}f} {unit}"
     return format_quantity(seconds, "s", 2)

@@ -90,7 +90,7 @@ def _curves(axes: "Axes", result: Result) -> None:
     axes.set(xlabel=label, ylabel=data.channels[0].label if is_alone else shared)
     axes.grid(alpha=0.25)
     if not is_alone or result.prediction:
-        axes.legend(frameon=False, fontsize=9)
+        axes.figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
 
 
 def _maps(result: Result) -> "Figure":

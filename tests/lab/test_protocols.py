@@ -144,7 +144,7 @@ def test_ac_sense_matches_the_closed_form_for_xy8(bench_file, lone_spin):
 @pytest.mark.parametrize(("bench", "share"), [("awg70002a", 1), ("pulseblaster", 3**-0.5)])
 def test_ac_sense_finds_the_field_along_111(bench, share, lone_spin):
     """Switches cannot prepare across that field, and so see less of it."""
-    timed = nv.load("dirac2").timed("200 ns", "10 ns")
+    timed = nv.load("dirac2").timed("1000 ns", "10 ns")
     with emulate(bench, lone_spin()) as lab:
         result = lab.run("ac-sense", timed, cycles=4)
     field = 2 / (math.pi * math.sqrt(3))

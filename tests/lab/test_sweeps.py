@@ -27,6 +27,11 @@ def test_the_achieved_lambda_stands_beside_the_requested(lab):
     assert [each.timing.lambdas[0] for each in result.compiled] == [0.25, 0.5]
 
 
+def test_a_single_lambda_that_is_rounded_is_reported(cli):
+    outcome = cli("sweep", "droid-r2d2", "--lambda", 0.25, "--cycles", "0,2", "--sample", "trio")
+    assert "λ = 0.25 is played as 0.247" in outcome.out
+
+
 def test_snapping_reaches_lambda_exactly_at_one_cycle_length():
     wanted = np.linspace(-0.5, 1, 6)
     with emulate("pulseblaster", "trio") as lab:

@@ -133,7 +133,7 @@ def decay(
     keep_disorder: targets.KeepDisorder = None,
     unit: options.Unit = None,
 ) -> None:
-    """Fit a stretched exponential, and find T80, under a sequence.
+    """Find the decay time and T80 under a sequence.
 
     \b
     Examples:
@@ -156,7 +156,7 @@ def ac_sense(
     t90: options.T90 = None,
     unit: options.Unit = None,
 ) -> None:
-    """Measure the response to an AC test field, and the sensitivity in T/√Hz.
+    """Find the AC response and the sensitivity in T/√Hz.
 
     \b
     Examples:
@@ -188,7 +188,7 @@ def disorder_order(
     keep_disorder: targets.KeepDisorder = None,
     unit: options.Unit = None,
 ) -> None:
-    """Measure local autocorrelations: wind the spins in their disorder, evolve, unwind.
+    """Measure local autocorrelations: wind, evolve, unwind.
 
     \b
     Examples:

@@ -27,8 +27,7 @@ from nvpulse.experiments.protocols.fitting import (
     solve,
     usable,
 )
-from nvpulse.experiments.protocols.shots import SequenceLike
-from nvpulse.sequences import TimedSequence, cycle_counts
+from nvpulse.sequences import SequenceLike, TimedSequence, as_timed, cycle_counts
 from nvpulse.simulators.spins import GYROMAGNETIC_RATIO
 from nvpulse.simulators.spins.draws import Reals
 from nvpulse.theory import Sensing, check, sense
@@ -50,7 +49,7 @@ def plan(
     frequencies: Value | Iterable[Value] | None = None,
 ) -> Plan:
     """One of `amplitudes` and `frequencies` is scanned. By default, amplitudes on resonance."""
-    timed = shots.as_timed(sequence, bench)
+    timed = as_timed(sequence, shape=bench.shape)
     timing = bench.on_grid(timed)
     count, *more = cycle_counts(2 * timed.period_cycles if cycles is None else cycles)
     if more or not count:

@@ -24,7 +24,8 @@ from nvpulse.experiments.protocols.fitting import (
     solve,
     usable,
 )
-from nvpulse.experiments.protocols.shots import POLARIZATIONS, SequenceLike
+from nvpulse.experiments.protocols.shots import POLARIZATIONS
+from nvpulse.sequences import SequenceLike, as_timed
 from nvpulse.simulators.spins.draws import Reals
 from nvpulse.simulators.spins.dynamics import T80_LEVEL, first_crossing
 from nvpulse.units import Value, format_time
@@ -78,7 +79,7 @@ def plan_t1(
 def plan_decay(
     bench: Bench, sequence: SequenceLike, *, cycles: int | Iterable[int] | None = None
 ) -> Plan:
-    timed = shots.as_timed(sequence, bench)
+    timed = as_timed(sequence, shape=bench.shape)
     counts = shots.doubling_cycles(timed) if cycles is None else cycles
     planned = sweep.plan(bench, timed, cycles=counts)
     settings = {key: planned.settings[key] for key in ("sequence", "cycles")}

@@ -18,8 +18,7 @@ from nvpulse.experiments.acquisition.plan import Pair, Plan, Point, lay_out
 from nvpulse.experiments.data.table import Data, Quantity
 from nvpulse.experiments.protocols import decays, ramsey, shots
 from nvpulse.experiments.protocols.fitting import Fit
-from nvpulse.experiments.protocols.shots import SequenceLike
-from nvpulse.sequences import AXES, TimedSequence
+from nvpulse.sequences import AXES, SequenceLike, TimedSequence, as_timed
 from nvpulse.simulators.spins.draws import Reals
 from nvpulse.theory import check
 from nvpulse.units import Value, format_time, parse_time
@@ -38,7 +37,7 @@ def plan(
     winding: Value = "200 ns",
 ) -> Plan:
     """`winding` should be three T2* or more, and short against the interactions."""
-    timed, asked = shots.as_timed(sequence, bench), parse_time(winding, "winding")
+    timed, asked = as_timed(sequence, shape=bench.shape), parse_time(winding, "winding")
     counts = shots.scan_cycles(shots.doubling_cycles(timed, 64) if cycles is None else cycles)
     if 0 not in counts:
         raise InputError("cycles: include 0, by which the autocorrelation is normalised.")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -90,7 +90,7 @@ def plan(
         facts={
             "t90": float(bench.on_grid(timed[_X[0]]).timed.t90),
             "calibrated_t90": float(calibration.t90),
-            "envelope": [1.0] if bench.shape.is_square else bench.shape.slices(8).tolist(),
+            "envelope": [1.0] if bench.shape.is_square else bench.shape.slices(24).tolist(),
             "mixer": calibration.mixer.model_dump(include={"gain", "skew"})
             if bench.settings.wiring.is_analog
             else None,
@@ -185,14 +185,16 @@ def _signals(
 ) -> Reals:
     """What each train reads after each count of cycles. Interactions are a `damping` per pulse."""
     detuning, drive, weight = ensemble.spins(variance, spread)
-    quadrature = 1j * (1 + imbalance) * np.exp(1j * phase)
-    made: dict[Pulse, Spinor] = {}
+
+    @cache
+    def about_x(degrees: Fraction, is_y: bool) -> Spinor:
+        strength = (1 + angle) * (1 + imbalance * is_y) * drive
+        return _pulse(strength, detuning + offset, degrees, envelope)
 
     def rotation(pulse: Pulse) -> Spinor:
-        if pulse not in made:
-            field = (1, quadrature, -1, -quadrature)[int(pulse.phase // 90)] * (1 + angle) * drive
-            made[pulse] = _pulse(field, detuning + offset, pulse.angle, envelope)
-        return made[pulse]
+        is_y = pulse.phase % 180 == 90
+        a, b = about_x(pulse.angle, is_y)
+        return a, b * np.exp(1j * (math.radians(pulse.phase) + phase * is_y))
 
     def played(text: str) -> Spinor:
         return _in_turn(map(rotation, _PULSES[text]))
@@ -214,12 +216,12 @@ _PULSES = {
 }
 
 
-def _pulse(field: Any, detuning: Reals, degrees: Fraction, envelope: list[float]) -> Spinor:
+def _pulse(drive: Reals, detuning: Reals, degrees: Fraction, envelope: list[float]) -> Spinor:
     slices = []
     for share in envelope:
-        across, along = field * share * math.radians(degrees), detuning * math.radians(degrees)
+        across, along = drive * share * math.radians(degrees), detuning * math.radians(degrees)
         along = along / len(envelope)
-        half = np.hypot(abs(across), along) / 2
+        half = np.hypot(across, along) / 2
         scale = -0.5j * np.sinc(half / np.pi)
         slices.append((np.cos(half) + scale * along, scale * across))
     return _in_turn(slices)

@@ -13,10 +13,8 @@ from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
 from nvpulse.experiments.acquisition.plan import MOST_POINTS, Pair
 from nvpulse.experiments.data.table import Quantity
-from nvpulse.sequences import AXES, Gap, Sequence, TimedSequence, cycle_counts, load
+from nvpulse.sequences import AXES, Gap, Sequence, TimedSequence, cycle_counts
 from nvpulse.units import Value, format_time, parse_time
-
-SequenceLike = str | Sequence | TimedSequence
 
 CYCLES = Quantity("cycles", "cycles")
 TIME = Quantity("time", "time", "s")
@@ -47,12 +45,6 @@ def references(bench: Bench, t90: Fraction) -> Pair:
 
 def both_signs(timed: TimedSequence, cycles: int, start: str) -> Pair:
     return readout_shot(timed, cycles, start, 1), readout_shot(timed, cycles, start, -1)
-
-
-def as_timed(sequence: SequenceLike, bench: Bench) -> TimedSequence:
-    if isinstance(sequence, TimedSequence):
-        return sequence
-    return (sequence if isinstance(sequence, Sequence) else load(sequence)).timed(shape=bench.shape)
 
 
 def on_clock(bench: Bench, duration: Fraction) -> Fraction:

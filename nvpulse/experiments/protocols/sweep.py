@@ -1,7 +1,7 @@
 """Polarization along x, y and z against λ, XYZ couplings, τ and cycles."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import product
@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from nvpulse.compiler import GridTiming
+from nvpulse.compiler import GridTiming, Play, Shot
 from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
 from nvpulse.experiments.acquisition.plan import Plan, Point, lay_out, require_size
 from nvpulse.experiments.data.table import Data, Quantity, listed
 from nvpulse.experiments.protocols import shots
 from nvpulse.experiments.protocols.fitting import SIGNIFICANT, FitFailure, Unknown, solve, usable
-from nvpulse.experiments.protocols.shots import CYCLES, POLARIZATIONS, TIME, SequenceLike
+from nvpulse.experiments.protocols.shots import CYCLES, POLARIZATIONS, TIME
 from nvpulse.experiments.protocols.snapping import snapped
-from nvpulse.sequences import AXES, TimedSequence
+from nvpulse.sequences import AXES, SequenceLike, TimedSequence, as_timed
 from nvpulse.simulators.spins.draws import Reals
 from nvpulse.theory import RuleReport, achieved_lambda, check, xxz, xyz
 from nvpulse.theory.interactions import three_numbers
@@ -53,7 +53,7 @@ def plan(
     snap: bool = False,
 ) -> Plan:
     """At most two of the scans may have several values. `couplings` are triples (gx, gy, gz)."""
-    timed = shots.as_timed(sequence, bench)
+    timed = as_timed(sequence, shape=bench.shape)
     if lambdas is not None and couplings is not None:
         raise InputError("--lambda and --xyz both set the couplings. Give one of them.")
     if snap and lambdas is None:
@@ -75,16 +75,27 @@ def plan(
     columns = {q: v for q, v in _columns(grid, bool(scans["couplings"])).items() if q not in axes}
     return Plan(
         lay_out(axes, POLARIZATIONS, columns),
-        tuple(
-            Point(tuple(shots.both_signs(setting.timing.requested, count, a) for a in AXES))
-            for setting, count in grid
-        ),
+        tuple(_points(settings, scans["cycles"])),
         {"sequence": timed, **scans, "snap": snap},
         references=shots.references(bench, timed.t90),
         timings=tuple(setting.timing for setting in settings),
         rules=tuple(setting.rules for setting in settings),
         notes=_notes(settings, len(bases)),
     )
+
+
+def _points(settings: list[_Setting], cycles: tuple[int, ...]) -> Iterator[Point]:
+    """The timings differ only in their gaps, so they share preparation and readout pulses."""
+    first = settings[0].timing.requested
+    patterns = [[shots.both_signs(first, count, axis) for axis in AXES] for count in cycles]
+
+    def retimed(shot: Shot, timed: TimedSequence) -> Shot:
+        parts = (Play(timed, part.cycles) if part.timed is first else part for part in shot.parts)
+        return Shot(tuple(parts), shot.label)
+
+    for setting, pairs in product(settings, patterns):
+        timed = setting.timing.requested
+        yield Point(tuple((retimed(plus, timed), retimed(minus, timed)) for plus, minus in pairs))
 
 
 def _axes(lambdas: Any, couplings: Any, taus: Any, cycles: Any) -> dict[Quantity, Any]:
