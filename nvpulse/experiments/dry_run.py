@@ -13,7 +13,7 @@ from nvpulse.drivers.generator import Progress
 from nvpulse.experiments.compilation import Compiled, compile_sequence
 from nvpulse.experiments.emulation import EmulatedRig
 from nvpulse.experiments.playback import LineEffect, Mismatch, find_mismatches, line_effect
-from nvpulse.sequences import AXES, Sequence, TimedSequence, cycle_counts
+from nvpulse.sequences import AXES, SequenceLike, as_timed, cycle_counts
 from nvpulse.simulators.line import Arrival
 from nvpulse.simulators.spins import (
     Dynamics,
@@ -85,7 +85,7 @@ def rehearse(rig: EmulatedRig, build: Build) -> Rehearsal:
 
 
 def dry_run(
-    sequence: Sequence | TimedSequence,
+    sequence: SequenceLike,
     bench: str | Path | Bench = "awg70002a",
     sample: SampleLike = "dense-nv",
     cycles: int | Iterable[int] | None = None,
@@ -104,8 +104,8 @@ def dry_run(
     The polarization is half the difference of the two readout signs. It includes the errors of
     the preparation and readout pulses, which `simulate` leaves out.
     """
-    timed = sequence.timed() if isinstance(sequence, Sequence) else sequence
     bench, sample = load_bench(bench), load_sample(sample)
+    timed = as_timed(sequence, shape=bench.shape)
     counts = cycle_counts(default_cycles(timed, sample) if cycles is None else cycles)
     compiled = compile_sequence(
         timed, bench, counts, starts=AXES, require=require, strict=strict, in_batches=True

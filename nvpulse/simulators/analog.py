@@ -30,13 +30,12 @@ def smoothed(block: Block, kernel: NDArray[np.float64], rows: int) -> Block:
     near = block.edges[:, None] + np.arange(-half, half + 1)
     edges = np.unique(near.clip(0, block.length))
     levels = block.levels_at(edges[:-1])
-    levels[:rows] = np.round(
-        sum(
-            weight * block.levels_at(edges[:-1] + shift)[:rows]
-            for shift, weight in enumerate(kernel, start=-half)
-        ),
-        12,
-    )
+    jumps, runs = np.diff(block.levels[:rows]), edges.searchsorted(block.edges[1:-1])
+    # Each jump is replaced by the step response. Near it, runs are single ticks.
+    for shift, risen in enumerate(np.cumsum(kernel)[:-1], start=-half):
+        first, last = runs.searchsorted([-shift, len(edges) - 1 - shift])
+        levels[:rows, runs[first:last] + shift] += jumps[:, first:last] * (risen - (shift >= 0))
+    levels[:rows] = np.round(levels[:rows], 12)
     return Block.of(np.diff(edges), levels)
 
 

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -28,10 +29,14 @@ def first_difference(first: Timeline, second: Timeline, tolerance: float = 0.0) 
             b, b_offset, b_loops = _descend(second.root, now)
             # Two periodic signals that agree for the sum of their periods agree for as long
             # as both go on (Fine and Wilf, 1965).
+            pairs = [
+                *product(a_loops, b_loops),
+                *product(a_loops, [_level_as_loop(b, b_offset, now)]),
+                *product(b_loops, [_level_as_loop(a, a_offset, now)]),
+            ]
             shortcuts = [
                 (end, now + a_period + b_period)
-                for a_period, a_end in a_loops
-                for b_period, b_end in b_loops
+                for (a_period, a_end), (b_period, b_end) in pairs
                 if (end := min(a_end, b_end, stop)) > now + a_period + b_period
             ]
             if a_loops == b_loops != [] and min(a_loops[0][1], stop) > now + a_loops[0][0]:
@@ -54,6 +59,11 @@ def first_difference(first: Timeline, second: Timeline, tolerance: float = 0.0) 
     shared = min(first.length, second.length)
     found = search(0, shared)
     return shared if found is None and first.length != second.length else found
+
+
+def _level_as_loop(block: Block, offset: int, now: int) -> tuple[int, int]:
+    """A level repeats with a period of one tick, until its run ends."""
+    return 1, now - offset + int(block.edges[block.edges.searchsorted(offset, side="right")])
 
 
 def _descend(item: Item, tick: int) -> tuple[Block, int, list[tuple[int, int]]]:

@@ -125,6 +125,8 @@ class Repeat:
 
     def window(self, start: int, stop: int) -> Block:
         """The ticks from `start` to `stop`, unrolled."""
+        if len(self.body) == 1 and isinstance(only := self.body[0], Block) and len(only.ticks) == 1:
+            return Block.constant(max(stop - start, 0), only.levels)
         first, last = start // self.period, (stop - 1) // self.period
         if first == last:
             return self._within_pass(start - first * self.period, stop - first * self.period)

@@ -8,6 +8,8 @@ import numpy as np
 
 from nvpulse.timeline.structure import Block, Item, Repeat, Timeline, repeated, tidy
 
+_SHORTEST_PASS = 4096
+
 
 def map_local(
     timeline: Timeline,
@@ -51,19 +53,36 @@ def map_local(
 def map_periodic(
     timeline: Timeline, change: Callable[[Block, int], Block], period: int
 ) -> Timeline:
-    """Apply `change(block, start % period)`, regrouping loops into whole multiples of `period`."""
+    """Apply `change(block, start % period)`, regrouping loops into whole multiples of `period`.
+
+    A long level that the change sets in motion becomes a loop.
+    """
+    unit = period * -(-_SHORTEST_PASS // period)
+
+    def changed(block: Block, start: int) -> Iterator[Item]:
+        done = 0
+        for run in np.flatnonzero(block.ticks >= 4 * unit):
+            begin, passes = int(block.edges[run]), int(block.ticks[run]) // unit
+            one_pass = change(block.window(begin, begin + unit), (start + begin) % period)
+            if len(one_pass.ticks) > 1:
+                if begin > done:
+                    yield change(block.window(done, begin), (start + done) % period)
+                yield Repeat((one_pass,), passes)
+                done = begin + passes * unit
+        if done < block.length:
+            yield change(block.window(done, block.length), (start + done) % period)
 
     def walk(items: Iterable[Item], start: int) -> Iterator[Item]:
         for item in items:
             if isinstance(item, Block):
-                yield change(item, start % period)
+                yield from changed(item, start)
             else:
                 group = math.lcm(item.period, period)
                 groups, rest = divmod(item.length, group)
                 if groups:
-                    yield from repeated([change(item.window(0, group), start % period)], groups)
+                    yield from repeated(changed(item.window(0, group), start), groups)
                 if rest:
-                    yield change(item.window(0, rest), start % period)
+                    yield from changed(item.window(0, rest), start)
             start += item.length
 
     return replace(timeline, items=tuple(walk(timeline.root.body, 0)))

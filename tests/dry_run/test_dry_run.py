@@ -10,7 +10,7 @@ import qutip
 
 from nvpulse.drivers import AWG70002A
 from nvpulse.experiments.dry_run import dry_run
-from nvpulse.sequences import load
+from nvpulse.sequences import Sequence, load
 from nvpulse.simulators.spins import load_sample
 
 CYCLE = 8640  # samples in a cycle of DROID-R2D2 or DIRAC2 at 4 GS/s
@@ -283,3 +283,10 @@ def test_shaped_pulses_play_as_simulated(bench_file):
     direct = simulate(replace(load("dirac2").timed(), shape=Shape("cosine")), sample, 8)
     assert run.passed
     assert run.dynamics.polarization["z"] == pytest.approx(direct.polarization["z"], abs=0.01)
+
+
+def test_a_spin_lock_of_any_length_plays_on_a_carrier(bench_file):
+    lock, bench = Sequence.from_pulses("180@+x"), bench_file(intermediate_frequency="100 MHz")
+    run = dry_run(lock, bench, ONE_SPIN, [1000, 10**8])
+    assert run.mismatches == ()
+    assert run.dynamics.polarization["y"][0] == pytest.approx(1, abs=1e-4)

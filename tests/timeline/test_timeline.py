@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from nvpulse.compiler import regroup
 from nvpulse.errors import LimitError
+from nvpulse.simulators.analog import rise_kernel, smoothed
 from nvpulse.timeline import (
     Block,
     Repeat,
@@ -130,3 +131,29 @@ def test_long_waits_take_little_memory(count):
         first_difference(shot, line(*(i for w in waveforms for i in repeated([w.block], w.count))))
         is None
     )
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_long_level_under_a_carrier_becomes_a_loop(count):
+    def ramp(block, start):
+        assert block.length < 30_000 or not block.levels.any()
+        return Block.from_samples(block.to_samples() * ((start + np.arange(block.length)) % 7))
+
+    timeline = line(Repeat((Block.of([5, 50_002, 3, 40_000], [[0, 1, 0, 2], [0] * 4]),), count))
+    expected = unrolled(timeline.items) * (np.arange(timeline.length) % 7)
+    assert np.array_equal(unrolled(map_periodic(timeline, ramp, 7).items), expected)
+
+
+def test_a_level_is_compared_with_a_loop_without_unrolling():
+    level, ripple = Block.constant(10**13, [1, 0]), Block.of([1, 1], [[1, 1.01], [0, 0]])
+    loop = line(Repeat((ripple,), 10**12), Block.constant(8 * 10**12, [0, 0]))
+    assert first_difference(line(level), loop, 0.1) == 2 * 10**12
+    assert first_difference(loop, line(level)) == 1
+
+
+@given(timelines, st.floats(0.1, 9))
+def test_a_slow_edge_is_a_convolution(timeline, rise):
+    kernel, samples = rise_kernel(rise), unrolled(timeline.items)
+    expected = np.convolve(np.pad(samples[0], len(kernel) // 2, mode="edge"), kernel, "valid")
+    slow = smoothed(timeline.window(), kernel, 1).to_samples()
+    np.testing.assert_allclose(slow, [expected, samples[1]], atol=1e-11)
