@@ -9,6 +9,7 @@ from nvpulse import theory
 from nvpulse.display import Displayable
 from nvpulse.errors import LimitError, Violation
 from nvpulse.sequences import Gap, Step, TimedSequence
+from nvpulse.theory.budget import time_budget
 from nvpulse.units import format_time, nanoseconds
 
 
@@ -80,7 +81,8 @@ def round_to_grid(
 
     A gap of two, three or four times the shortest follows that one, which keeps the balance of
     sequences like XY8 and WAHUHA. Pulses follow the rounded t90, so a π pulse stays two π/2 pulses
-    (times `pi_stretch`), and they keep their angles. A duration that would vanish is refused.
+    (times `pi_stretch`), and they keep their angles, for which each gets at least one tick. A gap
+    or a t90 that would vanish is refused.
     """
     distinct, order = timed.distinct_steps
     gaps = _round_gaps([pair for pair in distinct if isinstance(pair[0], Gap)], tick)
@@ -94,7 +96,8 @@ def round_to_grid(
             continue
         nominal = t90 * step.angle / 90 if duration == timed.t90 * step.angle / 90 else None
         stretch = pi_stretch if step.angle == 180 else 1
-        played.append(_nearest(duration if nominal is None else nominal * stretch, tick))
+        length = duration if nominal is None else nominal * stretch
+        played.append(max(_nearest(length, tick), tick if length else length))
         if played[-1] != nominal:
             roundings.append(Rounding(f"{float(step.angle):g}° pulse", duration, played[-1]))
     _refuse_vanishing(timed, roundings, tick)
@@ -142,11 +145,16 @@ def _refuse_vanishing(timed: TimedSequence, roundings: list[Rounding], tick: Fra
 
 
 def _retargeted(timed: TimedSequence) -> TimedSequence:
-    """With the achieved couplings as the target. An XXZ target still demands that x equals y."""
+    """With the achieved couplings as the target.
+
+    An XXZ target still demands that x equals y, unless shapes or long π pulses spend more time on
+    one of them. Their gaps then differ, and no grid makes up for that exactly.
+    """
     if timed.kept_disorder:
         timed = replace(timed, kept_disorder=theory.kept_disorder(timed))
     if timed.target is None:
         return timed
     x, y, z = map(Fraction, theory.axis_shares(timed))
-    is_xxz = timed.target[0] == timed.target[1]
+    on_x, on_y, _ = time_budget(timed).in_pulses
+    is_xxz = timed.target[0] == timed.target[1] and math.isclose(on_x, on_y, rel_tol=1e-9)
     return replace(timed, target=((1 - z) / 2, (1 - z) / 2, z) if is_xxz else (x, y, z))

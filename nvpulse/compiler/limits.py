@@ -1,7 +1,7 @@
 """The bench's own limits, and what phase switches cannot do."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from functools import cache
 
@@ -67,14 +67,19 @@ def _unswitchable(timed: TimedSequence, t90: Fraction, settings: Settings) -> It
 
 
 def check_bench_limits(
-    intended: Sequence[Timeline], outputs: Sequence[Timeline], settings: Settings
+    cycles: Sequence[TimedSequence],
+    intended: Sequence[Timeline],
+    outputs: Sequence[Timeline],
+    settings: Settings,
 ) -> list[Violation]:
     limits = settings.limits
     violations = []
     if limits.amplitude is not None and settings.wiring.is_analog:
         blocks = {block for shot in outputs for block, _ in shot.blocks()}
         peak = max(float(np.hypot(*block.levels[:2]).max()) for block in blocks)
-        violations += over_amplitude("limits.amplitude", peak, float(limits.amplitude))
+        violations += over_amplitude(
+            "limits.amplitude", peak, float(limits.amplitude), cycles, settings
+        )
     for name, rows, limit in (
         ("duty_cycle", slice(0, 2), limits.duty_cycle),
         ("laser_duty_cycle", slice(2, 3), limits.laser_duty_cycle),
@@ -84,15 +89,25 @@ def check_bench_limits(
     return violations
 
 
-def over_amplitude(place: str, peak: float, limit: float) -> list[Violation]:
+def over_amplitude(
+    place: str, peak: float, limit: float, cycles: Iterable[TimedSequence], settings: Settings
+) -> list[Violation]:
     if peak <= limit * (1 + 1e-9):
         return []
     problem = (
         f"the pulses need {format_quantity(peak, 'V', 4)}, "
         f"over the limit of {format_quantity(limit, 'V', 4)}"
     )
-    factor = math.ceil(1000 * peak / limit - 1e-6) / 1000
-    return [Violation(place, "amplitude", problem, f"Make t90 at least {factor:g} times as long")]
+    mixer = settings.calibration.mixer
+    if (idle := math.hypot(mixer.offset_i, mixer.offset_q)) >= limit:
+        return [Violation(place, "amplitude", problem, "Null the mixer's offsets another way")]
+    fastest = min((timed for timed in cycles if timed.sequence.pulses), key=lambda t: t.t90)
+    samples = min(int(fastest.t90 / settings.tick), 10_000)
+    # More samples come closer to the top of a shape.
+    crests = [n * fastest.shape.slices(n).max() for n in (samples, 10_000)]
+    least = fastest.t90 * (peak - idle) / (limit - idle) * max(crests) / crests[0]
+    remedy = f"Raise t90 to {_whole_ticks(least, settings.tick)} or more"
+    return [Violation(place, "amplitude", problem, remedy)]
 
 
 def _over_duty(

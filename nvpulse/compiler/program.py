@@ -19,6 +19,7 @@ from nvpulse.compiler.settings import OPTICAL_ROLES, Settings
 from nvpulse.compiler.shots import Play, Shot
 from nvpulse.errors import InputError, LimitError, Violation
 from nvpulse.sequences import Pulse, TimedSequence
+from nvpulse.theory.targets import retarget
 from nvpulse.timeline import Block, Item, Timeline, repeated
 from nvpulse.units import format_time
 
@@ -99,10 +100,12 @@ class Program:
 
 def on_grid(timed: TimedSequence, settings: Settings) -> GridTiming:
     """A cycle as this bench plays it: in its pulse shape, on its clock."""
-    shaped = replace(timed, shape=settings.shape.to_shape()) if timed.shape.is_square else timed
+    shape = settings.shape.to_shape()
+    if timed.shape.is_square and not shape.is_square:
+        timed = retarget(replace(timed, shape=shape))
     # Switches cannot make a π pulse stronger, only longer.
     stretch = Fraction(1) if settings.wiring.is_analog else settings.calibration.pi_excess
-    return round_to_grid(shaped, settings.tick, pi_stretch=stretch)
+    return round_to_grid(timed, settings.tick, pi_stretch=stretch)
 
 
 def compile_shots(
@@ -118,7 +121,9 @@ def compile_shots(
     cycles = [timing.timed for timing, _ in layout.cycles.values()]
     power, violations = switched_power(cycles, settings)
     outputs = tuple(layout.router.route(shot.intended) for shot in compiled)
-    violations += check_bench_limits([shot.intended for shot in compiled], outputs, settings)
+    violations += check_bench_limits(
+        cycles, [shot.intended for shot in compiled], outputs, settings
+    )
     return Program(
         settings,
         compiled,
@@ -143,6 +148,10 @@ class _Layout:
             name: self._ticks(f"shot.{name}", getattr(settings.shot, name), clocking.edge)
             for name in type(settings.shot).model_fields
         }
+        if self.times["readout"] < 2 * self.times["gate"]:
+            least = format_time(2 * self.times["gate"] * settings.tick, 10)
+            problem, remedy = "on the grid, its two gates overlap", f"Make it at least {least}"
+            raise LimitError([Violation("shot.readout", "minimum length", problem, remedy)])
         self.router = Router(settings, self._ticks, clocking.edge)
         self.granule = math.lcm(clocking.granule, clocking.edge, carrier_period(settings))
         # Dark time at both ends keeps early and late edges inside their own shot.

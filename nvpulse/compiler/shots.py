@@ -7,7 +7,16 @@ from fractions import Fraction
 from functools import lru_cache
 
 from nvpulse.errors import InputError, quote, suggest
-from nvpulse.sequences import AXES, Pulse, Sequence, Shape, TimedSequence, cycle_counts
+from nvpulse.sequences import (
+    AXES,
+    Pulse,
+    Sequence,
+    SequenceLike,
+    Shape,
+    TimedSequence,
+    as_timed,
+    cycle_counts,
+)
 
 _STARTS = tuple(sign + axis for axis in AXES for sign in "+-")
 
@@ -28,7 +37,7 @@ class Shot:
     label: str = ""
 
 
-def readout_shot(timed: TimedSequence, cycles: int, start: str = "+x", sign: int = 1) -> Shot:
+def readout_shot(sequence: SequenceLike, cycles: int, start: str = "+x", sign: int = 1) -> Shot:
     """Prepare along `start`, play `cycles`, and read along `sign` × `start`.
 
     One readout pulse both undoes the rotation that the cycles leave and turns the axis to ±z.
@@ -39,7 +48,7 @@ def readout_shot(timed: TimedSequence, cycles: int, start: str = "+x", sign: int
         raise InputError(f"Cannot prepare along {quote(start)}. {suggest(start, _STARTS)}")
     if sign not in (1, -1):
         raise InputError(f"The readout sign is 1 or -1, not {quote(sign)}.")
-    (count,) = cycle_counts(cycles)
+    timed, (count,) = as_timed(sequence), cycle_counts(cycles)
     axis, side = AXES.index(written[1]), 1 if written[0] == "+" else -1
     first = side * timed.sequence.rotation_after(0)[:, axis]
     last = sign * side * timed.sequence.rotation_after(count)[:, axis]

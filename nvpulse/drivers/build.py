@@ -96,7 +96,9 @@ def build(shots: tuple[Shot, ...], settings: Settings, devices: Mapping[str, Dev
     uploads = {}
     for ports in _port_programs(program, offers):
         name = ports.instrument
-        violations += over_amplitude(name, _peak(ports, offers[name]), offers[name].peak)
+        cycles = (part.timed for shot in program.shots for part in shot.parts)
+        peak = _peak(ports, offers[name])
+        violations += over_amplitude(name, peak, offers[name].peak, cycles, settings)
         try:
             uploads[name] = devices[name].driver.encode(ports, devices[name].init)
         except LimitError as error:

@@ -1,15 +1,16 @@
 """A cycle's pulse table and, on a bench, the instrument's program for a whole shot."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from bisect import bisect_left
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from nvpulse.compiler import GridTiming, Rounding, polarization_shots
 from nvpulse.display import Displayable
 from nvpulse.drivers import Bench, Build, load_bench
-from nvpulse.errors import InputError
-from nvpulse.sequences import Sequence, TimedSequence
+from nvpulse.errors import InputError, LimitError
+from nvpulse.sequences import SequenceLike, TimedSequence, as_timed, cycle_counts
 from nvpulse.theory import RuleReport, check
 from nvpulse.units import nanoseconds
 
@@ -77,7 +78,7 @@ class Compiled(Displayable):
 
 
 def compile_sequence(
-    sequence: Sequence | TimedSequence,
+    sequence: SequenceLike,
     bench: str | Path | Bench | None = None,
     cycles: int | Iterable[int] = 1,
     *,
@@ -91,12 +92,41 @@ def compile_sequence(
     It has a shot for each cycle count, each of `starts` and each readout sign, in that nesting.
     With `in_batches` it may be several programs, where memory is short.
     """
-    timed = sequence.timed() if isinstance(sequence, Sequence) else sequence
     if bench is None:
+        timed = as_timed(sequence)
         return Compiled(GridTiming(timed, timed), check(timed, require=require, strict=strict))
     bench = load_bench(bench)
+    timed = as_timed(sequence, shape=bench.shape)
     timing = bench.on_grid(timed)
     rules = check(timing.timed, require=require, strict=strict)
-    shots = polarization_shots(timed, cycles, starts)
-    builds = bench.build_in_batches(shots, together=2) if in_batches else (bench.build(shots),)
-    return Compiled(timing, rules, bench, builds)
+    counts, starts = cycle_counts(cycles), starts if isinstance(starts, str) else tuple(starts)
+
+    def build(counts: Iterable[int]) -> tuple[Build, ...]:
+        shots = polarization_shots(timed, counts, starts)
+        return bench.build_in_batches(shots, together=2) if in_batches else (bench.build(shots),)
+
+    try:
+        return Compiled(timing, rules, bench, build(counts))
+    except LimitError as error:
+        raise _with_most_cycles(error, build, max(counts)) from None
+
+
+def _with_most_cycles(
+    error: LimitError, build: Callable[[Iterable[int]], object], count: int
+) -> LimitError:
+    """Where `count` cycles overflow the memory by themselves, name the nearest count that fits."""
+
+    def overflows(cycles: int) -> bool:
+        try:
+            build([cycles])
+        except LimitError as refusal:
+            return any(violation.kind == "memory" for violation in refusal.violations)
+        return False
+
+    if all(v.kind != "memory" for v in error.violations) or not overflows(count) or overflows(1):
+        return error
+    most = bisect_left(range(count), True, lo=2, key=overflows) - 1
+    remedy = f"Ask for at most {most:,} {'cycle' if most == 1 else 'cycles'}"
+    return LimitError(
+        replace(each, remedy=remedy) if each.kind == "memory" else each for each in error.violations
+    )

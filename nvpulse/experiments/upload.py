@@ -12,7 +12,7 @@ from nvpulse.errors import CheckError
 from nvpulse.experiments.compilation import Compiled, compile_sequence
 from nvpulse.experiments.dry_run import rehearse
 from nvpulse.experiments.emulation import EmulatedRig
-from nvpulse.sequences import Sequence, TimedSequence
+from nvpulse.sequences import SequenceLike
 from nvpulse.theory import RuleReport
 
 
@@ -61,7 +61,7 @@ def objections(
 
 
 def upload(
-    sequence: Sequence | TimedSequence,
+    sequence: SequenceLike,
     bench: str | Path | Bench,
     cycles: int | Iterable[int] = 1,
     *,

@@ -10,7 +10,7 @@ from rich.text import Text
 from nvpulse.errors import InputError
 from nvpulse.report.output import new_figure, plot_text
 from nvpulse.report.rules import engineering
-from nvpulse.sequences import AXES, Frame, Pulse, Sequence, TimedSequence
+from nvpulse.sequences import AXES, Frame, Pulse, Sequence, TimedSequence, as_timed
 from nvpulse.sequences.rotations import axis_and_angle, pulse_rotation
 from nvpulse.sequences.steps import PHASE_NAMES
 from nvpulse.units import format_exact, format_time, nanoseconds
@@ -25,7 +25,7 @@ _PHASE_COLOURS = {0: "#b2182b", 180: "#f4a582", 90: "#2166ac", 270: "#92c5de"}
 
 
 def terminal(value: Sequence | TimedSequence) -> RenderableType:
-    timed = _timed(value)
+    timed = as_timed(value)
     sequence = timed.sequence
     labels = (("Source", sequence.source), ("Provenance", sequence.provenance))
     facts = (*labels, ("Claims", ", ".join(sequence.claims)))
@@ -87,7 +87,7 @@ class _FrameRows:
 
 
 def figure(value: Sequence | TimedSequence) -> "Figure":
-    timed = _timed(value)
+    timed = as_timed(value)
     picture = new_figure(min(max(len(timed.durations) / 9, 7), 16), 3.4)
     pulses, frames = picture.subplots(2, sharex=True, height_ratios=(1, 1.6))
     draw_pulses(pulses, timed)
@@ -169,7 +169,3 @@ def _frame_blocks(timed: TimedSequence, cycles: int) -> Iterator[tuple[float, fl
 def _refuse_long(timed: TimedSequence, cycles: int) -> None:
     if cycles * len(timed.durations) > MOST_DRAWN_STEPS:
         raise InputError(f"A diagram holds at most {MOST_DRAWN_STEPS:,} gaps and pulses.")
-
-
-def _timed(value: Sequence | TimedSequence) -> TimedSequence:
-    return value.timed() if isinstance(value, Sequence) else value

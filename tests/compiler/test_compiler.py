@@ -1,3 +1,4 @@
+import re
 from fractions import Fraction
 
 import numpy as np
@@ -6,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from nvpulse.compiler import readout_shot, render_cycle, round_to_grid
+from nvpulse.compiler import polarization_shots, readout_shot, render_cycle, round_to_grid
 from nvpulse.drivers import load_bench
 from nvpulse.errors import InputError, LimitError
+from nvpulse.experiments.compilation import compile_sequence
 from nvpulse.sequences import Sequence, Shape, load
 from nvpulse.theory import check, xxz
 
@@ -191,7 +193,7 @@ def test_all_broken_limits_come_together_and_their_remedies_work(bench_file):
     remedies = {violation.place: violation.remedy for violation in refusal.value.violations}
     kinds = sorted(violation.kind for violation in refusal.value.violations)
     assert kinds == ["amplitude", "duty cycle", "duty cycle", "memory", "memory", "power"]
-    assert "1.25 times" in remedies["limits.amplitude"]
+    assert remedies["limits.amplitude"] == "Raise t90 to 12.5 ns or more"
     rest = (
         remedies["limits.duty_cycle"].removeprefix("Raise shot.rest to ").removesuffix(" or more")
     )
@@ -217,3 +219,64 @@ def test_all_broken_limits_come_together_and_their_remedies_work(bench_file):
 def test_faults_in_a_bench_file_are_named(bench_file, changes, message):
     with pytest.raises(InputError, match=message):
         load_bench(bench_file(**changes)).require_playable(load("xy4").timed())
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "t90"),
+    [
+        ("pulsestreamer-iq", {"limits": {"amplitude": "450 mV"}}, "8 ns"),
+        ("awg70002a", {"shape": {"kind": "gaussian"}}, "0.25 ns"),
+        ("awg70002a", {"calibration": {"mixer": {"offset_i": "-100 mV"}}}, "2 ns"),
+    ],
+)
+def test_the_t90_offered_for_too_high_an_amplitude_works(bench_file, name, changes, t90):
+    bench = load_bench(bench_file(name, **changes))
+    with pytest.raises(LimitError) as refusal:
+        bench.require_playable(load("xy8").timed("48 ns", t90))
+    offered = re.search("Raise t90 to (.+) or more", str(refusal.value))[1]
+    bench.require_playable(load("xy8").timed("48 ns", offered))
+
+
+@pytest.mark.parametrize(
+    ("name", "instruments"),
+    [
+        ("pulsestreamer", {"streamer": {"init": {"limits": {"steps": 9000}}}}),
+        ("awg5014c", {"awg": {"init": {"limits": {"repeats": 20, "steps": 100}}}}),
+    ],
+)
+def test_too_many_cycles_are_refused_with_the_most_that_fit(bench_file, name, instruments):
+    bench = load_bench(bench_file(name, instruments))
+    with pytest.raises(LimitError) as refusal:
+        compile_sequence("xy4", bench, [2, 20_000])
+    most = int(re.search(r"at most ([\d,]+) cycles", str(refusal.value))[1].replace(",", ""))
+    bench.build(polarization_shots(load("xy4").timed(), most, "+x"))
+    with pytest.raises(LimitError):
+        bench.build(polarization_shots(load("xy4").timed(), most + 1, "+x"))
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "error"),
+    [
+        ("awg5208", {"shape": {"kind": "gaussian"}}, 0.005),
+        ("awg5208", {"shape": {"kind": "cosine"}}, 0.005),
+        ("pulsestreamer", {"calibration": {"t180": "22 ns"}}, 0.03),
+    ],
+)
+def test_lambda_can_be_played_with_shapes_and_long_pi_pulses(bench_file, name, changes, error):
+    compiled = compile_sequence(xxz("droid-r2d2", 0.5), bench_file(name, **changes))
+    assert compiled.rules.passed
+    assert compiled.rules.couplings == pytest.approx((0.5, 0.5, 0), abs=error)
+    assert compiled.timing.lambdas == pytest.approx((0.5, 0.5), abs=error)
+
+
+def test_a_readout_pulse_of_less_than_half_a_tick_keeps_its_angle():
+    timed = Sequence.from_pulses("tau 179.75@+x").timed()
+    lines, program = outputs("awg70002a", timed, cycles=2, start="+z")
+    (pulse,) = program.shots[0].parts[-1].timed.pulse_table()
+    assert (pulse.angle, pulse.duration) == (0.5, NS / 4)
+    assert lines["i"].sum() * 90 / (0.125 * 40) == pytest.approx(360)
+
+
+def test_gates_that_overlap_once_rounded_are_refused(bench_file):
+    with pytest.raises(LimitError, match=r"gates overlap\. Make it at least 600\.5 ns"):
+        outputs(bench_file(shot={"gate": "300.15 ns", "readout": "600.31 ns"}), load("xy4").timed())
