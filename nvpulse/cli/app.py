@@ -1,9 +1,14 @@
 """Finding the commands, and turning errors into messages and exit statuses."""
 
+import contextlib
 import importlib
 import io
+import logging
 import pkgutil
+import signal
 import sys
+import threading
+from collections.abc import Iterator
 from importlib.metadata import version
 from typing import Annotated
 
@@ -21,14 +26,35 @@ def main(arguments: list[str] | None = None) -> int:
         # A Windows code page has no τ or λ.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    if logging.lastResort:
+        logging.lastResort.addFilter(_has_no_traceback)
     try:
-        _build_app(words[0] if words else "")(words, prog_name="nvpulse")
+        with _stopping_as_on_ctrl_c():
+            _build_app(words[0] if words else "")(words, prog_name="nvpulse")
     except NvpulseError as error:
         print_error(error, as_json="--json" in words)
         return error.exit_status
     except SystemExit as stop:
         return int(stop.code or 0)
     return 0
+
+
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    """QCoDeS logs a traceback and then raises the same error, which gets a message of its own."""
+    return not record.exc_info
+
+
+@contextlib.contextmanager
+def _stopping_as_on_ctrl_c() -> Iterator[None]:
+    """`kill`, a closed terminal and Ctrl-Break would otherwise leave the outputs playing."""
+    may_listen = threading.current_thread() is threading.main_thread()
+    names = ["SIGTERM", "SIGHUP", "SIGBREAK"] if may_listen else []
+    with contextlib.ExitStack() as restore:
+        for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
+            if signal.getsignal(number) == signal.SIG_DFL:  # nohup, for one, has its own wishes
+                signal.signal(number, signal.default_int_handler)
+                restore.callback(signal.signal, number, signal.SIG_DFL)
+        yield
 
 
 def _build_app(first_word: str) -> typer.Typer:

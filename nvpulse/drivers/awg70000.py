@@ -1,6 +1,5 @@
 """Tektronix AWG70002A and AWG5208, on top of QCoDeS's drivers."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -24,6 +23,7 @@ from nvpulse.drivers.generator import (
     Progress,
     Upload,
     Usage,
+    comes_true,
     dac_note,
     over_capacity,
     require_sample_rate,
@@ -198,12 +198,13 @@ class _SeqxGenerator(ScpiGenerator, TektronixAWG70000Base):
     def play(self, wait_for_running: bool = True, timeout: float = 10) -> None:
         """As in QCoDeS, whose version waits for ever."""
         self.write("AWGControl:RUN")
-        deadline = time.monotonic() + timeout
-        while wait_for_running and self.run_state() == "Stopped":
+
+        def has_started() -> bool:
             self.raise_errors()
-            if time.monotonic() > deadline:
-                raise InstrumentError(f"{self.name} did not start within {timeout:g} s")
-            time.sleep(0.02)
+            return self.run_state() != "Stopped"
+
+        if wait_for_running and not comes_true(has_started, timeout):
+            raise InstrumentError(f"{self.name} did not start within {timeout:g} s")
 
     def make_safe(self) -> None:
         channels = [self.submodules[f"ch{number + 1}"] for number in range(self._channel_count)]

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -12,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nvpulse.compiler import Clocking
-from nvpulse.errors import LimitError, Violation
+from nvpulse.errors import InputError, LimitError, Violation, quote
 from nvpulse.timeline import Timeline
-from nvpulse.units import format_quantity
+from nvpulse.units import Value, format_quantity, parse_quantity
 
 Progress = Callable[[float, float], None]
 """Called with the work done and the whole work."""
@@ -109,6 +110,8 @@ class PulseGenerator:
     """The emulator's class, as a dotted path."""
     reads_back: ClassVar[bool] = True
     """False if `holds` can only remember what this object sent."""
+    given_address: str | int | None = None
+    """The constructor's `address`, by which a bench tells its own instrument from a namesake."""
 
     @classmethod
     def capabilities(cls, sample_rate: Fraction, init: Init) -> Capabilities:
@@ -153,7 +156,7 @@ def over_capacity(instrument: str, usage: Iterable[Usage]) -> list[Violation]:
             instrument,
             "memory",
             f"the program needs {each.used:,} {each.what}, and there is room for {each.capacity:,}",
-            f"Play fewer or shorter shots: about {each.capacity / each.used:.2%} of this fits",
+            f"Play fewer or shorter shots: {100 * each.capacity / each.used:.3g}% of this fits",
         )
         for each in usage
         if each.used > each.capacity
@@ -166,6 +169,24 @@ def require_sample_rate(sample_rate: Fraction, slowest: int, fastest: int) -> No
         problem = f"the instrument cannot run at {format_quantity(sample_rate, 'S/s')}"
         remedy = f"The nearest rate is {nearest}"
         raise LimitError([Violation("sample_rate", "sample rate", problem, remedy)])
+
+
+def parse_timeout(value: Value, key: str = "timeout") -> float:
+    """Seconds, from a number or from text with a unit."""
+    seconds = parse_quantity(value, "s", f"init.{key}")
+    if not 0 < seconds <= 86_400:
+        raise InputError(f"init.{key}: {quote(value)} must be above zero and at most a day.")
+    return float(seconds)
+
+
+def comes_true(condition: Callable[[], object], seconds: float) -> bool:
+    """Ask an instrument again and again, for at most `seconds`."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True
 
 
 def dac_note(levels: ArrayLike, peak: float, bits: int) -> tuple[str, ...]:

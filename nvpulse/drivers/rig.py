@@ -1,6 +1,7 @@
 """A connected bench: loading, starting and stopping, and a safe state after any fault."""
 
 import contextlib
+import itertools
 import json
 import logging
 import sys
@@ -8,25 +9,29 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial, reduce
 from types import TracebackType
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 from qcodes.instrument import Instrument
 from qcodes.parameters import ParameterBase
 from qcodes.station import Station
 
-from nvpulse.drivers.bench import SETUP_TYPE, Bench, references
+from nvpulse.drivers.bench import SETUP_TYPE, Bench, Entry, references
 from nvpulse.drivers.build import Build
 from nvpulse.drivers.generator import Progress, PulseGenerator
 from nvpulse.errors import InputError, InstrumentError, NvpulseError
 
 _log = logging.getLogger("nvpulse")
+_opened_from: WeakKeyDictionary[Instrument, Entry] = WeakKeyDictionary()
+# Drivers differ in whether they take a number, a truth value or a word.
+_ON, _OFF = (1, True, "on", "ON", "On", "1"), (0, False, "off", "OFF", "Off", "0")
 
 
 class Rig:
     """The open instruments of a bench, in a QCoDeS `station`.
 
     Leaving its `with` block closes what it opened. A started program plays on, unless the block
-    ends in an exception. An instrument that is already open under the same name is used as it is.
-    `prefix` goes before every instrument's name.
+    ends in an exception. An instrument that is already open under the same name is used as it is,
+    unless it is another bench's; this one's name then gets a number. `prefix` goes before each.
     """
 
     def __init__(self, bench: Bench, *, prefix: str = "") -> None:
@@ -133,15 +138,16 @@ class Rig:
         bench = self.bench
         used = {path.partition(".")[0] for path in references(bench.settings).values()}
         entries = {
-            name: entry.model_dump(exclude_none=True)
+            name: entry
             for name, entry in bench.instruments.items()
             if name in used or entry.type == SETUP_TYPE
         }
+        names = {name: _name_for(prefix + name, entry) for name, entry in entries.items()}
+        config = {names[name]: e.model_dump(exclude_none=True) for name, e in entries.items()}
         # JSON is YAML, and spares the Station a second reading of the user's file.
-        config = {"instruments": {prefix + name: entry for name, entry in entries.items()}}
-        self.station.load_config(json.dumps(config, default=str))
-        for name in entries:
-            self.instruments[name] = self._open_instrument(prefix + name, name)
+        self.station.load_config(json.dumps({"instruments": config}, default=str))
+        for name, full_name in names.items():
+            self.instruments[name] = self._open_instrument(full_name, name)
         self.generators = {name: self.instruments[name] for name in bench.generators}
         source = bench.settings.source or ()
         self._source = {key: self.parameter(path) for key, path in source if path}
@@ -160,12 +166,18 @@ class Rig:
                 Instrument.find_instrument(full_name).close()
             if isinstance(error, NvpulseError) and not isinstance(error, InstrumentError):
                 raise
+            if isinstance(error, TypeError | AttributeError | ImportError):
+                raise InputError(
+                    f"{self.bench.path}, {name}: {str(error).rstrip('.')}. Check its type, init "
+                    "and parameters. Nothing was uploaded."
+                ) from error
             raise InstrumentError(
-                f"Cannot open {name} at {self.bench.instruments[name].address}: {error}. Check "
-                "its entry in the bench file and the cable. Nothing was uploaded, and the state "
-                "of its outputs could not be confirmed."
+                f"Cannot open {name} at {self.bench.instruments[name].address}: "
+                f"{str(error).rstrip('.')}. Check its entry in the bench file and the cable. "
+                "Nothing was uploaded, and the state of its outputs could not be confirmed."
             ) from error
         self._opened.append(instrument)
+        _opened_from[instrument] = self.bench.instruments[name]
         return instrument
 
     def _extra_init(self, name: str) -> Mapping[str, Any]:
@@ -180,10 +192,10 @@ class Rig:
 
     def _switch_source(self, *, on: bool) -> None:
         if output := self._source.get("output"):
-            # Drivers differ in whether they take a truth value or the words.
-            words = getattr(output, "val_mapping", None) or {}
-            wanted = ("on", "ON", "On") if on else ("off", "OFF", "Off")
-            output.set(next((word for word in wanted if word in words), on))
+            wanted, opposite = (_ON, _OFF) if on else (_OFF, _ON)
+            output.set(next(filter(partial(_accepts, output), wanted), on))
+            if output.gettable and output.get() in opposite:
+                raise InstrumentError(f"{output.full_name} did not switch {'on' if on else 'off'}")
 
     def _recover(self) -> str:
         self.loaded = None
@@ -204,6 +216,35 @@ class Rig:
             f"Switching off could NOT be confirmed for {' and '.join(unconfirmed)}: "
             "microwave and laser may still be on. Check them by hand."
         )
+
+
+def _name_for(name: str, entry: Entry) -> str:
+    """QCoDeS names are global, and every bench tends to call its AWG the same."""
+    names = itertools.chain([name], (f"{name}_{number}" for number in itertools.count(2)))
+    return next(n for n in names if not Instrument.exist(n) or _is_described(n, entry))
+
+
+def _is_described(name: str, entry: Entry) -> bool:
+    """False if the open instrument of this name is known not to be the entry's."""
+    instrument = Instrument.find_instrument(name)
+    if instrument in _opened_from:
+        return _opened_from[instrument] == entry
+    if entry.type == SETUP_TYPE:
+        return instrument.metadata == entry.init
+    if isinstance(instrument, PulseGenerator):
+        address = instrument.given_address
+    else:
+        address = instrument.snapshot(update=False).get("address")
+    wanted = entry.address or entry.init.get("address")
+    return address is None or wanted is None or str(address) == str(wanted)
+
+
+def _accepts(parameter: ParameterBase, value: object) -> bool:
+    try:
+        parameter.validate(value)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _force_safe(generator: PulseGenerator) -> None:

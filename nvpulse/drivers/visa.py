@@ -11,21 +11,26 @@ from typing import Any
 from pyvisa import constants
 from qcodes.instrument import VisaInstrument
 
-from nvpulse.drivers.generator import Progress, PulseGenerator
+from nvpulse.drivers.generator import Progress, PulseGenerator, parse_timeout
 from nvpulse.errors import InstrumentError
+from nvpulse.units import Value
 
 _CHUNK = 2**20
 _LONGEST_ERROR_QUEUE = 100
+_HANGING_UP = 0.5  # seconds
 
 
 class ScpiGenerator(PulseGenerator, VisaInstrument):
     """A pulse generator behind VISA. List it before QCoDeS's own driver among the bases."""
 
     def __init__(
-        self, name: str, address: str, *, load_timeout: float | None = None, **kwargs: Any
+        self, name: str, address: str, *, load_timeout: Value | None = None, **kwargs: Any
     ) -> None:
         """A file may take `load_timeout` seconds to load; by default 30, plus 10 for each MB."""
-        self.load_timeout = load_timeout
+        self.given_address = address
+        self.load_timeout = parse_timeout(load_timeout, "load_timeout") if load_timeout else None
+        if kwargs.get("timeout") is not None:
+            kwargs["timeout"] = parse_timeout(kwargs["timeout"])
         self._bytes_sent = 0
         super().__init__(name, address, **kwargs)
         # A dead connection can no longer be asked for these.
@@ -87,6 +92,7 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
 
     def reconnect(self) -> None:
         address, visalib, timeout, terminator = self._opened_with
+        self._hang_up()
         self.set_address(address, visalib)
         self.timeout(timeout)
         self.set_terminator(terminator)
@@ -106,17 +112,32 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
 
     def _await_reply(self) -> None:
         """pyvisa-py takes a closed socket for a slow one, and would sit out the long timeout."""
-        if not (self._is_socket and self.visabackend == "py"):
+        if (connection := self._bare_socket()) is None:
             return
-        handle: Any = self.visa_handle
-        connection = handle.visalib.sessions[handle.session].interface
-        deadline = time.monotonic() + handle.timeout / 1000
+        deadline = time.monotonic() + self.visa_handle.timeout / 1000
         # Short waits let Ctrl-C through on Windows.
         while not select.select([connection], [], [], 0.2)[0]:
             if time.monotonic() > deadline:
                 raise InstrumentError(f"{self.name} gave no reply within its load_timeout")
         if not connection.recv(1, socket.MSG_PEEK):
             raise InstrumentError(f"{self.name} closed the connection")
+
+    def _hang_up(self) -> None:
+        """Let commands already sent run out, so that no late RUN follows the next STOP."""
+        deadline = time.monotonic() + _HANGING_UP
+        with contextlib.suppress(Exception):  # the connection may be in any state
+            if connection := self._bare_socket():
+                connection.shutdown(socket.SHUT_WR)
+                connection.settimeout(_HANGING_UP)
+                while connection.recv(_CHUNK) and time.monotonic() < deadline:
+                    pass
+
+    def _bare_socket(self) -> socket.socket | None:
+        """Only pyvisa-py has one to give."""
+        if not (self._is_socket and self.visabackend == "py"):
+            return None
+        handle: Any = self.visa_handle
+        return handle.visalib.sessions[handle.session].interface
 
     @property
     def _is_socket(self) -> bool:

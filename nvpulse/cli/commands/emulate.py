@@ -1,5 +1,4 @@
 import contextlib
-import signal
 import time
 from typing import Annotated
 
@@ -25,7 +24,6 @@ def command(
     """
     from nvpulse.experiments.serving import serve
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt), serve(bench, port=port) as emulators:
         addresses = {name: emulator.connection["address"] for name, emulator in emulators.items()}
         if as_json:

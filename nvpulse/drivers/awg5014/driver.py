@@ -3,7 +3,6 @@
 import inspect
 import math
 import re
-import time
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
@@ -22,6 +21,7 @@ from nvpulse.drivers.generator import (
     PortProgram,
     Progress,
     Upload,
+    comes_true,
     require_sample_rate,
 )
 from nvpulse.drivers.visa import ScpiGenerator
@@ -114,11 +114,9 @@ class AWG5014C(ScpiGenerator, TektronixAWG5014):
             raise InstrumentError(f"{self.name} did not switch its outputs on")
         self.write("AWGControl:RUN")
         self.wait_until_done()
-        deadline = time.monotonic() + (self.timeout() or self.default_timeout)
-        while self.get_state() == "Idle":
-            if time.monotonic() > deadline:
-                raise InstrumentError(f"{self.name} did not start")
-            time.sleep(0.02)
+        seconds = self.timeout() or self.default_timeout
+        if not comes_true(lambda: self.get_state() != "Idle", seconds):
+            raise InstrumentError(f"{self.name} did not start")
 
     def make_safe(self) -> None:
         # Outputs first: a stopped channel may hold a sample in which the laser is on.

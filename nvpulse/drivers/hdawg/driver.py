@@ -45,6 +45,7 @@ class HDAWG(PulseGenerator, Instrument):
 
     def __init__(self, name: str, address: str, *, connection: Any = None, **init: Any) -> None:
         self.options = read_options(init)
+        self.given_address = address
         self._address = read_address(address)
         self._connection = connection
         self._armed: SeqcUpload | None = None

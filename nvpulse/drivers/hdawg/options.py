@@ -4,9 +4,9 @@ import re
 from fractions import Fraction
 from typing import Annotated, Literal, NamedTuple
 
-from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
-from nvpulse.drivers.generator import Init
+from nvpulse.drivers.generator import Init, parse_timeout
 from nvpulse.errors import InputError, quote
 from nvpulse.files import Schema, quantity, validate
 
@@ -45,7 +45,7 @@ class Options(Schema):
     trigger_input: int = Field(1, ge=1, le=8)
     trigger_level: Annotated[Fraction, quantity("V"), AfterValidator(_is_a_threshold)] = Fraction(1)
     interface: Literal["1GbE", "USB"] | None = None
-    timeout: PositiveFloat = 30
+    timeout: Annotated[float, BeforeValidator(lambda value: parse_timeout(value))] = 30
     limits: Limits = Limits()
 
     @property

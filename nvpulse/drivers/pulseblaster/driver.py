@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
@@ -22,13 +21,15 @@ from nvpulse.drivers.generator import (
     Progress,
     PulseGenerator,
     Upload,
+    comes_true,
+    parse_timeout,
 )
 from nvpulse.drivers.pulseblaster.connection import Connection
 from nvpulse.drivers.pulseblaster.encoding import BlasterUpload, encode
 from nvpulse.drivers.pulseblaster.instructions import Instruction, to_words
 from nvpulse.drivers.pulseblaster.words import ON, PORTS, Board, Opcode, Word
 from nvpulse.errors import InstrumentError, quote
-from nvpulse.units import Value, format_frequency, format_time, parse_time
+from nvpulse.units import Value, format_frequency, format_time
 
 _AT_REST = ("reset", "stopped")
 _STATIC_TICKS = 50
@@ -62,8 +63,9 @@ class PulseBlaster(PulseGenerator, Instrument):
         library: ModuleType | None = None,
         **kwargs: Any,
     ) -> None:
+        self.given_address = address
         self._board = Board.from_init({"clock": clock, "limits": limits})
-        self._timeout = float(parse_time(timeout, "init.timeout"))
+        self._timeout = parse_timeout(timeout)
         self._connection = Connection(address, self._board, library)
         self._loaded: _Loaded | None = None
         self._ready_status: str | None = None  # as it was once loaded; None after any other use
@@ -202,15 +204,14 @@ class PulseBlaster(PulseGenerator, Instrument):
 
     def _await(self, action: str, *states: str, seconds: float | None = None) -> str:
         seconds = self._timeout if seconds is None else seconds
-        deadline = time.monotonic() + seconds
-        while (status := self.status()) not in states:
-            if time.monotonic() > deadline:
-                raise InstrumentError(
-                    f"{self.name} did not {action} within {format_time(seconds)}: "
-                    f"its status is {quote(status)}"
-                )
-            time.sleep(0.002)
-        return str(status)
+        is_there = comes_true(lambda: self.status() in states, seconds)
+        status: str = self.status.cache.get()
+        if not is_there:
+            raise InstrumentError(
+                f"{self.name} did not {action} within {format_time(seconds)}: "
+                f"its status is {quote(status)}"
+            )
+        return status
 
     def _add_parameters(self) -> None:
         self.clock: Parameter = self.add_parameter(

@@ -4,7 +4,6 @@ import contextlib
 import io
 import logging
 import struct
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
@@ -25,7 +24,9 @@ from nvpulse.drivers.generator import (
     Progress,
     PulseGenerator,
     Upload,
+    comes_true,
     dac_note,
+    parse_timeout,
 )
 from nvpulse.drivers.pulsestreamer.client import Endpoint, connect, vendor
 from nvpulse.drivers.pulsestreamer.patterns import Patterns, to_timeline
@@ -43,6 +44,7 @@ from nvpulse.drivers.pulsestreamer.steps import (
 from nvpulse.errors import InputError, InstrumentError, LimitError, Violation, quote, suggest
 from nvpulse.files import validate
 from nvpulse.timeline import Timeline
+from nvpulse.units import Value
 
 _ENDLESS = -1
 _PORTS = DIGITAL + ANALOG
@@ -73,20 +75,19 @@ class PulseStreamer(PulseGenerator, Instrument):
         name: str,
         address: str,
         *,
-        timeout: float = 10,
+        timeout: Value = 10,
         limits: Init | None = None,
         **kwargs: Any,
     ) -> None:
+        self.given_address = address
         endpoint = Endpoint.parse(address)
-        if type(timeout) not in (int, float) or not 0 < timeout <= 3600:
-            raise InputError(f"timeout: {quote(timeout)} is not a number of seconds up to 3600.")
         self.limits = _limits({"limits": limits})
-        self._timeout = timeout
+        self._timeout = parse_timeout(timeout)
         self._loaded: _Loaded | None = None
         self._is_fresh = False  # sent from here, and neither started nor discarded since
         self._levels: dict[str, float] = {}  # empty while unknown
         super().__init__(name, **kwargs)
-        self.client = connect(endpoint, timeout)
+        self.client = connect(endpoint, self._timeout)
         self._add_parameters()
         logging.getLogger("nvpulse").info("Connected to %s", self.name)
 
@@ -242,11 +243,8 @@ class PulseStreamer(PulseGenerator, Instrument):
 
     def _wait(self, is_done: Callable[[], bool], action: str, timeout: float | None = None) -> None:
         seconds = self._timeout if timeout is None else timeout
-        deadline = time.monotonic() + seconds
-        while not is_done():
-            if time.monotonic() > deadline:
-                raise InstrumentError(f"{self.name} did not {action} within {seconds:g} s")
-            time.sleep(0.005)
+        if not comes_true(is_done, seconds):
+            raise InstrumentError(f"{self.name} did not {action} within {seconds:g} s")
 
     def _raise_on_underflow(self) -> None:
         if self.underflow():
