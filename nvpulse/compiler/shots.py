@@ -28,6 +28,10 @@ class Play:
     timed: TimedSequence
     cycles: int = 1
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "timed", as_timed(self.timed))
+        object.__setattr__(self, "cycles", cycle_counts([self.cycles])[0])
+
 
 @dataclass(frozen=True)
 class Shot:
@@ -65,8 +69,8 @@ def polarization_shots(
     timed: TimedSequence, cycles: int | Iterable[int], starts: Iterable[str] = AXES
 ) -> tuple[Shot, ...]:
     """For each cycle count, for each start, the shots with readout sign + and −."""
-    is_one = isinstance(starts, str) and starts.startswith(("+", "-"))
-    axes = (str(starts),) if is_one else tuple(starts)
+    is_list = isinstance(starts, str) and not starts.isalpha()  # "+x,-z", but not "xyz"
+    axes = tuple(str(starts).split(",") if is_list else starts)
     return tuple(
         readout_shot(timed, count, axis, sign)
         for count in cycle_counts(cycles)

@@ -14,7 +14,7 @@ from nvpulse.drivers.build import Build, Device, build, build_in_batches
 from nvpulse.drivers.generator import PulseGenerator
 from nvpulse.errors import InputError, quote, suggest
 from nvpulse.files import Schema, locate, read_yaml, validate
-from nvpulse.sequences import Shape, TimedSequence
+from nvpulse.sequences import SequenceLike, Shape, TimedSequence, as_timed
 
 if TYPE_CHECKING:
     from nvpulse.drivers.rig import Rig
@@ -62,9 +62,9 @@ class Bench(Displayable):
         wiring = self.settings.wiring
         return tuple(dict.fromkeys((wiring.microwave_instrument, wiring.master)))
 
-    def on_grid(self, timed: TimedSequence) -> GridTiming:
+    def on_grid(self, sequence: SequenceLike) -> GridTiming:
         """A cycle as this bench plays it, and what was rounded."""
-        return on_grid(timed, self.settings)
+        return on_grid(as_timed(sequence, shape=self.shape), self.settings)
 
     def build(self, shots: Iterable[Shot]) -> Build:
         """One upload for each instrument, or a `LimitError` with every limit that is broken."""
@@ -78,10 +78,10 @@ class Bench(Displayable):
         """Raise `LimitError` unless the bench can loop this cycle."""
         self.build([readout_shot(timed, 4 * timed.period_cycles)])
 
-    def with_addresses(self, addresses: Iterable[str]) -> "Bench":
+    def with_addresses(self, addresses: str | Iterable[str]) -> "Bench":
         """With addresses set, each as `INSTRUMENT=ADDRESS`, or bare for a lone pulse generator."""
         instruments = dict(self.instruments)
-        for text in addresses:
+        for text in [addresses] if isinstance(addresses, str) else addresses:
             name, separator, address = text.partition("=")
             if not separator and len(self.generators) == 1:
                 name, address = self.generators[0], text

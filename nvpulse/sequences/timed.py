@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nvpulse.display import Plottable
-from nvpulse.errors import InputError
+from nvpulse.errors import InputError, quote
 from nvpulse.sequences.distinct import distinct
 from nvpulse.sequences.notation import MOST_STEPS
 from nvpulse.sequences.shapes import SQUARE, Shape
@@ -147,6 +147,8 @@ class TimedSequence(Plottable):
 
 def cycle_counts(cycles: int | Iterable[int]) -> tuple[int, ...]:
     """Cycle counts, checked: whole numbers from 0 to `MOST_CYCLES`, and at most 100,000 of them."""
+    if isinstance(cycles, str):
+        raise InputError(f"cycles: {quote(cycles)} is text. Give numbers, like 4 or [1, 4, 16].")
     counts = tuple(islice(cycles, 100_001)) if isinstance(cycles, Iterable) else (cycles,)
     if not 0 < len(counts) <= 100_000:
         raise InputError("cycles: give from 1 to 100,000 cycle counts.")

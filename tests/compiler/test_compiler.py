@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from nvpulse.compiler import polarization_shots, readout_shot, render_cycle, round_to_grid
+from nvpulse.compiler import Play, polarization_shots, readout_shot, render_cycle, round_to_grid
 from nvpulse.drivers import load_bench
 from nvpulse.errors import InputError, LimitError
 from nvpulse.experiments.compilation import compile_sequence
@@ -280,3 +280,20 @@ def test_a_readout_pulse_of_less_than_half_a_tick_keeps_its_angle():
 def test_gates_that_overlap_once_rounded_are_refused(bench_file):
     with pytest.raises(LimitError, match=r"gates overlap\. Make it at least 600\.5 ns"):
         outputs(bench_file(shot={"gate": "300.15 ns", "readout": "600.31 ns"}), load("xy4").timed())
+
+
+@pytest.mark.parametrize("cycles", [-1, 2.5, [1, 2]])
+def test_a_shot_of_ones_own_needs_a_whole_count(cycles):
+    with pytest.raises(InputError, match="not a whole number"):
+        Play(load("xy4").timed(), cycles)
+
+
+def test_python_takes_what_the_command_line_takes():
+    bench = load_bench("pulseblaster").with_addresses("12")
+    assert bench.instruments["blaster"].address == "12"
+    assert bench.on_grid("xy8").timed.tau == 24 * NS
+    shots = compile_sequence("xy8", bench, starts="x,-z").builds[0].program.shots
+    assert [shot.label[:8] for shot in shots[::2]] == ["start +x", "start -z"]
+    assert Play(load("xy8")).timed == load("xy8").timed()
+    with pytest.raises(InputError, match="is text"):
+        compile_sequence("xy8", bench, "1,2")
