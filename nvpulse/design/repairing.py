@@ -32,11 +32,12 @@ _RANKING_DRAWS = 500
 
 @dataclass(frozen=True, eq=False)
 class Option:
-    """A repair: `copies` images of the cycle with `changes` made, and its merit on each sample."""
+    """A repair: `copies` images of the cycle, with `joins` between them and `changes` within."""
 
     sequence: Sequence
     copies: int
     images: tuple[str, ...]
+    joins: tuple[str, ...]
     changes: tuple[str, ...]
     merits: tuple[Merit, ...]
 
@@ -51,7 +52,7 @@ class Option:
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            **{key: getattr(self, key) for key in ("copies", "images", "changes")},
+            **{key: getattr(self, key) for key in ("copies", "images", "joins", "changes")},
             "frames": self.sequence.to_frame_text(),
             "claims": self.sequence.claims,
             "samples": [merit.to_dict() for merit in self.merits],
@@ -116,7 +117,7 @@ def repair(
     demanded, held = {*required, *original.claims}, _held(draft)
     aimed = demanded if required else RULE_NAMES
     wanted = np.array([condition.split()[0] in aimed for condition in CONDITIONS]) & ~held
-    before = judge.reported(Option(original, 1, (), (), ()))
+    before = judge.reported(Option(original, 1, (), (), (), ()))
     options = []
     sizes = find_cures(draft, held, wanted, seed)
     for done, cures in enumerate(sizes.values(), start=1):
@@ -196,8 +197,15 @@ def _named(flags: Flags) -> tuple[str, ...]:
 
 def _option(original: Sequence, cure: Draft, base: Draft, routes: dict[int, Route]) -> Option:
     images = tuple(_describe(*level) for level in base.levels)
+    joins = tuple(
+        f"after gap {place + 1}: {_route_text(before, route, after)}"
+        for place, (before, route, after) in enumerate(cure.joints())
+        if cure.is_join(place)
+    )
+    old = list(base.joints())
     changes = tuple(
-        f"after gap {place + 1}: {_route_text(base.routes[place])} becomes {_route_text(new)}"
+        f"after gap {place + 1}: {_route_text(*old[place])} becomes "
+        f"{_route_text(old[place][0], new, old[place][2])}"
         for place, new in sorted(routes.items())
         if not base.is_join(place)
     )
@@ -207,9 +215,9 @@ def _option(original: Sequence, cure: Draft, base: Draft, routes: dict[int, Rout
         tau=original.tau,
         t90=original.t90,
         source=f"{original.name}, repaired by nvpulse. Tested in simulation only.",
-        provenance="; then ".join([f"The frames of {original.name}", *images, *changes]),
+        provenance="; then ".join([f"The frames of {original.name}", *images, *joins, *changes]),
     )
-    return Option(sequence, cure.copies, images, changes, ())
+    return Option(sequence, cure.copies, images, joins, changes, ())
 
 
 def _describe(label: int, backwards: int, count: int) -> str:
@@ -218,5 +226,5 @@ def _describe(label: int, backwards: int, count: int) -> str:
     return " ".join(["all of it again" if count == 2 else "all of it twice more", *how])
 
 
-def _route_text(route: Route) -> str:
-    return " ".join(map(str, to_frames(route, [0] * len(route)))) or "one π/2 pulse"
+def _route_text(before: int, route: Route, after: int) -> str:
+    return " ".join(map(str, to_frames((before, *route, after), (1, *[0] * len(route), 1))))

@@ -17,6 +17,7 @@ def terminal(repair: Repair) -> RenderableType:
     if repair.after is repair.before:
         return Group(heading, _verdict(repair))
     steps = [f"Play {image}." for image in repair.after.images]
+    steps += [f"Join the copies {join}." for join in repair.after.joins]
     steps += [f"Change the route {change}." for change in repair.after.changes]
     return Group(
         heading,

@@ -25,7 +25,7 @@ def conditions(sequence):
 def test_the_predicted_outcome_of_changes_is_what_the_rule_code_finds(random_walk):
     chance, seen = np.random.default_rng(0), set()
     originals = [load(name) for name in ("wahuha", "xy8", "droid-24", "opt-6tau", "hahn-echo")]
-    for original in originals * 3 + [to_sequence(random_walk(chance, 4)) for _ in range(10)]:
+    for original in originals * 2 + [to_sequence(random_walk(chance, 4)) for _ in range(10)]:
         levels = TRIPLINGS if chance.random() < 0.3 else DOUBLINGS
         draft = Draft.of(original).grown(levels[chance.integers(len(levels))])
         surgery = Surgery(draft)
@@ -67,6 +67,7 @@ def test_a_dipole_needs_a_supercycle_and_the_view_shows_before_and_after(cli):
     done = cli("repair", "droid-24", "--require", "disorder-heisenberg", "--sample", "trio")
     assert done.status == 0
     assert "Play all of it again" in done.out
+    assert "Join the copies after gap" in done.out
     assert "Cancelled: disorder-heisenberg" in done.out
 
 

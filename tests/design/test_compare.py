@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+
+from nvpulse.design import compare
+from nvpulse.design.robustness import robustness
+from nvpulse.sequences import Gap, Sequence, Shape, load
+from nvpulse.simulators.spins import simulate
+
+
+@pytest.mark.parametrize("name", ["droid-r2d2", "kdd", "wahuha"])
+@pytest.mark.parametrize("shape", [Shape(), Shape("gaussian")])
+def test_a_map_gives_the_polarization_of_a_simulated_spin(name, shape):
+    timed = load(name).timed(shape=shape)
+    drift = robustness(timed, np.array([-2e6, 0, 2e6]), np.array([-0.03, 0, 0.03])).drift_hz
+    spin = {"fields": ["2 MHz"], "rotation_error": -0.03}
+    simulated = simulate(timed, spin, 5 * timed.period_cycles).mean[0]
+    angle = 2 * np.pi * drift[0, 2] * 5 * float(timed.period)
+    assert (1 + 2 * np.cos(angle)) / 3 == pytest.approx(simulated, abs=1e-9)
+    assert drift[1, 1] == pytest.approx(0, abs=1e-6)
+
+
+def test_the_window_of_free_precession_has_a_closed_form():
+    free = Sequence.from_pulses("tau").timed("1ns")
+    drift = robustness(free, np.linspace(-1e6, 1e6, 2001), np.linspace(-0.1, 0.1, 3))
+    assert drift.windows(1e-6) == pytest.approx((np.arccos(0.7) / 2e-6 / np.pi, 0.1), rel=0.01)
+
+
+def test_the_table_has_the_known_figures(cli, tmp_path):
+    words = ["compare", "xy8", "droid-r2d2", "--sample", "dilute-nv", "--draws", 400]
+    xy8, droid = cli(*words, "-o", "all.png", "--json").json["sequences"]
+    assert [xy8["t80_ns"], droid["t80_ns"]] == pytest.approx([32e3, 270e3], rel=0.15)
+    assert xy8["field"] == pytest.approx(2 / np.pi, rel=0.03)
+    assert xy8["sensitivity_sqrt_s"] == pytest.approx(xy8["field"] * (xy8["t80_ns"] / 1e9) ** 0.5)
+    assert droid["rules"]["chirality"]["ideal"] == pytest.approx(1 / 48)
+    assert droid["rotation_error_window"] < xy8["rotation_error_window"]
+    assert (tmp_path / "all.png").stat().st_size > 10_000
+    assert "●●◐·◐◐●◐●◐●" in cli(*words).out
+
+
+def test_no_resonance_and_no_decay_are_shown_as_such(cli, tmp_path):
+    (tmp_path / "free.toml").write_text('name = "[red]$x$"\npulses = "tau"')
+    (tmp_path / "calm.toml").write_text('fields = ["0 MHz"]')
+    done = cli("compare", "free.toml", "xy8", "--sample", "calm.toml", "-o", "all.png")
+    assert done.status == 0
+    assert "[red]$x$" in done.out
+    assert "over " in done.out
+
+
+@pytest.mark.parametrize(
+    ("name", "sample", "rival", "merit", "target"),
+    [
+        ("designed-dilute", "dilute-nv", "dirac2", lambda merit: merit.coherence.time, 3),
+        ("designed-dense", "dense-nv", "droid-r2d2", lambda merit: merit.coherence.time, 1.5),
+        ("designed-sense", "dense-nv", "dirac2", lambda merit: merit.sensitivity, 1.2),
+    ],
+)
+def test_the_designed_sequences_beat_the_published_ones(name, sample, rival, merit, target):
+    sequence = load(name)
+    steps = sequence.steps * sequence.cycles_per_period
+    gaps = [place for place, step in enumerate(steps) if isinstance(step, Gap)]
+    assert len(gaps) <= 96
+    for start, end in zip(gaps, [*gaps[1:], gaps[0] + len(steps)], strict=True):
+        assert steps[start].length == 1
+        assert sum(pulse.angle for pulse in (steps * 2)[start + 1 : end]) in (90, 180)
+    assert sequence.has_frames
+    assert "simulation only" in sequence.source
+    ours, theirs = compare([name, rival], sample, draws=500, seed=11).merits
+    assert merit(ours) > target * merit(theirs)
