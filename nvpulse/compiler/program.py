@@ -155,7 +155,8 @@ class _Layout:
         self.router = Router(settings, self._ticks, clocking.edge)
         self.granule = math.lcm(clocking.granule, clocking.edge, carrier_period(settings))
         # Dark time at both ends keeps early and late edges inside their own shot.
-        self.lead = _round_up(self.router.earliest, clocking.edge)
+        is_laser_held_back = self.router.delays["laser"] < 0  # it then needs an edge to delay
+        self.lead = _round_up(max(self.router.earliest, int(is_laser_held_back)), clocking.edge)
         if 0 < self.lead - self.router.delays["laser"] < clocking.level:
             self.lead = _round_up(self.router.delays["laser"] + clocking.level, clocking.edge)
         self.trail = _round_up(self.router.latest, clocking.edge)

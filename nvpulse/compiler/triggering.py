@@ -25,11 +25,12 @@ def split_at_trigger(
     roles = program.settings.wiring.microwave_roles
     bursts, masters = [], []
     late = overrun = 0
+    margin = _offset_margin(program)
     for output in program.outputs:
         master, edge = _with_trigger(output)
         microwave = output.select(*roles)
         start = edge + program.delays["trigger"]
-        quiet_head, quiet_tail = _quiet_ticks(microwave)
+        quiet_head, quiet_tail = (ticks - margin for ticks in _quiet_ticks(microwave))
         needed = max(microwave.length - quiet_tail + 1 - start, slave.shortest)
         stop = start + -(-needed // slave.granule) * slave.granule
         late, overrun = max(late, start + 1 - quiet_head), max(overrun, stop - microwave.length)
@@ -38,6 +39,13 @@ def split_at_trigger(
     if violations := list(_misfits(program, late, overrun)):
         raise LimitError(violations)
     return tuple(bursts), tuple(masters)
+
+
+def _offset_margin(program: Program) -> int:
+    """Only a burst nulls the mixer's offsets, so it must last while the switch is open there."""
+    mixer = program.settings.calibration.mixer
+    delays = [program.delays[role] for role in program.settings.wiring.microwave_roles]
+    return max(delays) - min(delays) if mixer.offset_i or mixer.offset_q else 0
 
 
 def _with_trigger(output: Timeline) -> tuple[Timeline, int]:

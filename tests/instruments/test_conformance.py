@@ -132,3 +132,16 @@ def test_shipped_benches_are_station_files_without_an_address(name, recwarn):
     assert "address" not in str(read_yaml(path))
     with pytest.raises(ValueError, match="has no address"):
         load_bench(name).connect()
+
+
+@pytest.mark.parametrize("late", ["microwave", "switch", "gates"])
+@pytest.mark.parametrize("bench", ["pulseblaster-400", "pulsestreamer", "pulseblaster-awg"])
+def test_any_line_may_be_the_slowest(bench, bench_file, late):
+    wiring = load_bench(bench).settings.wiring
+    switch = {"switch"} & set(wiring.wires) if wiring.is_analog else set()
+    slow = {"microwave": set(wiring.microwave_roles) - switch, "switch": switch}
+    delays = {role: {"delay": "400 ns"} for role in slow.get(late, ("signal", "reference"))}
+    offset = {"calibration": {"mixer": {"offset_i": "2 mV"}}} if switch else {}
+    with EmulatedRig(bench_file(bench, wiring=delays, **offset)) as rig:
+        build = rig.bench.build([readout_shot(load("xy4").timed("48 ns", "16 ns"), 2)])
+        assert rehearse(rig, build).mismatches == ()
