@@ -18,6 +18,7 @@ from nvpulse.sequences import (
     cycle_counts,
 )
 
+MOST_SHOTS = 120_000
 _STARTS = tuple(sign + axis for axis in AXES for sign in "+-")
 
 
@@ -71,9 +72,15 @@ def polarization_shots(
     """For each cycle count, for each start, the shots with readout sign + and −."""
     is_list = isinstance(starts, str) and not starts.isalpha()  # "+x,-z", but not "xyz"
     axes = tuple(str(starts).split(",") if is_list else starts)
+    counts = cycle_counts(cycles)
+    if (shots := 2 * len(counts) * len(axes)) > MOST_SHOTS:
+        raise InputError(
+            f"{len(counts):,} cycle counts make {shots:,} shots, over the limit of {MOST_SHOTS:,}. "
+            f"Give at most {MOST_SHOTS // (2 * len(axes)):,} counts."
+        )
     return tuple(
         readout_shot(timed, count, axis, sign)
-        for count in cycle_counts(cycles)
+        for count in counts
         for axis in axes
         for sign in (1, -1)
     )

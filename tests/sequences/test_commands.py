@@ -42,6 +42,7 @@ def test_show_saves_a_diagram(cli, tmp_path, name, file, mark):
         (["compile", "xy8", "--bench", "awg7002a"], "Did you mean 'awg70002a'?"),
         (["compile", "xy8", "--bench", "awg70002a", "-o", "a.awg"], ".seqx"),
         (["compile", "xy8", "--bench", "awg70002a", "--prepare", "w"], "+x"),
+        (["dry-run", "xy8", "--cycles", "1:99999:99999"], "at most 20,000 counts"),
         (["dry-run", "xy8", "--t90", "0"], "one tick"),
         (["dry-run", "xy8", "--cycles", "-1"], "whole number"),
         (["dry-run", "droid-r2d2", "--lambda", "1.4"], "1.111"),
