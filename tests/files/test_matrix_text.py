@@ -216,3 +216,26 @@ def test_bad_input_exits_2(words, content, message, cli, saved):
     outcome = cli("check", *words)
     assert outcome.status == 2
     assert message in outcome.err
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "tau (ns),20\nt90 (ns),12",
+        "# tau [us] = 0.02, t_pi/2 = 12 ns",
+        "tau_ns,20\nt_90,12 nsec",
+        "# τ: 20 nanoseconds; t90 in ns: 12",
+    ],
+)
+@pytest.mark.parametrize("matrix", [CLEAN, AXIS_ROWS + "duration,1,0,2.5,1,1\n"])
+def test_the_unit_of_a_setting_is_not_that_of_the_durations(title, matrix):
+    read = from_text(f"{title}\n{matrix}")
+    assert read.steps == EXPECTED.steps
+    assert (read.tau, read.t90) == (Fraction(20, 10**9), Fraction(12, 10**9))
+
+
+@pytest.mark.parametrize("title", ["# tau = 50", "tau,50", "# t90: 12", "# tau = 50, t90 = 12 ns"])
+def test_a_setting_without_a_unit_is_refused_and_not_dropped(title):
+    with pytest.raises(InputError, match=r"with no unit\. Write it like (tau = 50|t90 = 12) ns"):
+        from_text(f"{title}\n{CLEAN}")
+    assert from_text(f"# in units of tau = 1\n{CLEAN}").steps == EXPECTED.steps

@@ -27,9 +27,14 @@ _STATED_UNIT = re.compile(
     rf"({_UNIT})(?:[)\].,;]|$| (?![=\d]))",
     re.IGNORECASE,
 )
-_SETTING = re.compile(
-    r"(?<![\w/])(tau|τ|t90) ?[:= ] ?(\d[\d.,/]*(?:e[+-]?\d+)? ?[pnum]?s)\b", re.IGNORECASE
+_NAME = r"(?<![\w/])(?P<name>tau|τ|t_?90|t_?(?:pi|π)/2)"
+_NUMBER = r"(?P<number>\d[\d.,/]*(?:e[+-]?\d+)?)"
+_TIME_UNIT = r"(?P<unit>[pnum]?s(?:ec)?|(?:pico|nano|micro|milli)?seconds?)\b"
+_SETTINGS = (
+    re.compile(rf"{_NAME} ?[:= ] ?{_NUMBER} ?{_TIME_UNIT}", re.I),
+    re.compile(rf"{_NAME}(?: ?[(\[/_] ?| in ){_TIME_UNIT}[)\]]? ?[:= ] ?{_NUMBER}", re.I),
 )
+_BARE_SETTING = re.compile(rf"{_NAME} ?[:= ] ?{_NUMBER}(?:$|(?<=,) |;)", re.I)
 _NO_NUMBER = re.compile(r"[-+]?(nan|inf|infinity|n/?a|none|null|true|false|#[A-Z/0!?#]+)", re.I)
 
 
@@ -66,7 +71,7 @@ def is_index_label(cell: str) -> bool:
 
 
 def is_setting(text: str) -> bool:
-    return bool(_SETTING.fullmatch(plain_signs(text)))
+    return any(setting.fullmatch(plain_signs(text)) for setting in _SETTINGS)
 
 
 def is_unit(cell: str) -> bool:
@@ -111,15 +116,28 @@ def one_unit(*claims: tuple[str | None, str]) -> str | None:
 
 
 def read_settings(remarks: Iterable[str]) -> Settings:
-    """`durations in ns`, `tau = 50 ns` and `t90 = 12 ns`, from titles and comments."""
+    """`durations in ns`, `tau = 50 ns` and `t90 (ns), 12`, from titles and comments."""
     units: list[tuple[str, str]] = []
     times: dict[str, Fraction] = {}
     for remark in dict.fromkeys(remarks):
         text = " ".join(plain_signs(remark[:500]).split())
+        for setting in _SETTINGS:
+            for found in setting.finditer(text):
+                key = TAU if found["name"].lower() in (TAU, "τ") else "t90"
+                value = f"{found['number'].rstrip(',')} {found['unit']}"
+                time = parse_time(plain_number(value, key), key)
+                if times.setdefault(key, time) != time:
+                    raise InputError(f"{key} is given twice, with different values. Keep one.")
+            text = setting.sub(";", text)  # its unit is not that of the durations
+        _refuse_bare_settings(text)
         units += [(unit, f"the text {quote(remark)}") for unit in _STATED_UNIT.findall(text)]
-        for symbol, value in _SETTING.findall(text):
-            key = symbol.lower().replace("τ", TAU)
-            time = parse_time(plain_number(value, key), key)
-            if times.setdefault(key, time) != time:
-                raise InputError(f"{key} is given twice, with different values. Keep one.")
     return Settings(one_unit(*units), times.get(TAU), times.get("t90"))
+
+
+def _refuse_bare_settings(text: str) -> None:
+    for found in _BARE_SETTING.finditer(text):
+        name, number = found["name"], found["number"].rstrip(",.")
+        if (name.lower(), number) not in ((TAU, "1"), ("τ", "1")):  # durations count in τ
+            raise InputError(
+                f"{name} is given as {number}, with no unit. Write it like {name} = {number} ns."
+            )
