@@ -6,6 +6,7 @@ from nvpulse.drivers import load_bench
 from nvpulse.drivers.calibration import save_calibration
 from nvpulse.errors import CheckError, InputError
 from nvpulse.experiments.lab import emulate
+from nvpulse.experiments.protocols.fitting import Estimate, Fit
 from nvpulse.files import builtin_files
 from nvpulse.simulators.spins import load_sample
 
@@ -142,3 +143,20 @@ def test_a_built_in_bench_is_never_changed(cli, tmp_path):
         outcome = cli("run", "rabi", "--bench", bench, "--save")
         assert outcome.status == 2 and "nvpulse init" in outcome.err
     assert not (tmp_path / "nvpulse.db").exists()
+
+
+def test_ramsey_does_not_take_a_drive_error_for_detuning(lone_spin):
+    sample = lone_spin(detuning="3 MHz", disorder="4 MHz", rotation_error=0.05, draws=800)
+    with emulate(sample=sample) as lab:
+        result = lab.run("ramsey", delays=[f"{n} ns" for n in range(0, 160, 10)], averages=100)
+    assert result.fit["detuning"] == pytest.approx(3e6, abs=2e4)
+    assert_recovers(result, "detuning", 3e6, within=1e5)
+
+
+def test_a_fit_names_what_it_lacks():
+    fit = Fit({"t90": Estimate(1e-8, 1e-10, "s")})
+    assert repr(fit) == "<Fit: t90 = 1e-08 s>"
+    with pytest.raises(InputError, match="Did you mean 't90'"):
+        fit["t_90"]
+    with pytest.raises(CheckError, match="The fit failed: no line"):
+        Fit(problem="no line stands out.")["resonance"]

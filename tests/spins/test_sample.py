@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import pytest
 from nvpulse.errors import InputError
 from nvpulse.files import builtin_files
 from nvpulse.simulators.spins import load_sample
+from nvpulse.simulators.spins.smoothing import smoothed
 
 DENSE = load_sample("dense-nv")
 
@@ -84,3 +86,24 @@ def test_a_bad_file_is_refused_with_its_place(tmp_path, text, message):
     path.write_text(f"format = 1\n{text}", encoding="utf-8")
     with pytest.raises(InputError, match=f"mine.toml.*{message}"):
         load_sample(path)
+
+
+def test_a_name_takes_any_letter_case(tmp_path):
+    (tmp_path / "file.toml").write_text('Name = "mine"\nFields = ["1 MHz"]', encoding="utf-8")
+    assert load_sample(tmp_path / "file.toml").name == "mine"
+
+
+@pytest.mark.parametrize("hyperfine", ["none", "14N"])
+def test_smoothed_draws_follow_the_line_whatever_the_chunks(hyperfine):
+    sample = DENSE.replace(detuning="3 MHz", hyperfine=hyperfine)
+    smooth, times = smoothed(sample, 4, 201), np.linspace(0, 200e-9, 21)
+    drawn = smooth.draw(range(201))
+    found = np.exp(2j * np.pi * np.outer(times, drawn.fields)).mean(axis=1)
+    beats = np.cos(2 * np.pi * np.outer(times, sample.hyperfine_lines)).mean(axis=1)
+    fringe = beats * np.exp(2j * np.pi * 3e6 * times - (2 * np.pi * 4e6 * times) ** 2 / 2)
+    assert abs(found - fringe).max() < 0.005  # random draws miss it by 1/√804
+    assert drawn.rotation_errors.mean() == pytest.approx(sample.rotation_error)
+    assert drawn.rotation_errors.std() == pytest.approx(sample.rotation_error_spread)
+    assert np.array_equal(drawn.couplings, sample.draw(range(201)).couplings)
+    elsewhere = pickle.loads(pickle.dumps(smooth))  # as on a Dask worker
+    assert np.array_equal(elsewhere.draw(range(50, 60)).fields, drawn.fields[50:60])

@@ -15,6 +15,7 @@ from nvpulse.experiments.data.table import Data
 from nvpulse.experiments.protocols import shots, sweep
 from nvpulse.experiments.protocols.fitting import (
     SIGNIFICANT,
+    WORST_CHI_SQUARED,
     Curve,
     Estimate,
     Fit,
@@ -31,6 +32,7 @@ from nvpulse.simulators.spins.dynamics import T80_LEVEL, first_crossing
 from nvpulse.units import Value, format_time
 
 _LEAST_FALL = 0.15
+_ROUGH = "The curve misses the points by more than their errors, so its values depend on the scan."
 
 
 def plan_echo(
@@ -144,7 +146,8 @@ def stretched(
         key: solution.estimate(key) for key in ("exponent", "amplitude") if key in unknowns
     }
     curves = (Curve(curve, finely(x), model(finely(x), **solution.values)),)
-    return Fit(estimates, curves, solution.reduced_chi_squared)
+    notes = (_ROUGH,) if solution.reduced_chi_squared > WORST_CHI_SQUARED else ()
+    return Fit(estimates, curves, solution.reduced_chi_squared, notes=notes)
 
 
 def _t80(time: Reals, values: Reals, error: Reals) -> Estimate:

@@ -9,12 +9,13 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from nvpulse.display import Displayable
+from nvpulse.errors import CheckError, InputError, quote, suggest
 from nvpulse.experiments.data.table import listed
 from nvpulse.simulators.spins.draws import Reals
 
 SIGNIFICANT = 5
 """Standard errors by which a signal must stand out."""
-_WORST_CHI_SQUARED = 5
+WORST_CHI_SQUARED = 5
 _WORST_MISFIT = 0.1
 """Of the data's range. Precise data may stray from a model by less without failing it."""
 
@@ -39,7 +40,7 @@ class Curve:
     y: Reals
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Fit(Displayable):
     """`fit[name]` is a value in SI units. A failed fit has a `problem` and no estimates.
 
@@ -50,17 +51,29 @@ class Fit(Displayable):
     _view = "fit"
 
     estimates: Mapping[str, Estimate] = field(default_factory=dict)
-    curves: tuple[Curve, ...] = field(default=(), repr=False)
+    curves: tuple[Curve, ...] = ()
     reduced_chi_squared: float | None = None
     calibration: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     problem: str = ""
 
     def __getitem__(self, name: str) -> float:
-        return self.estimates[name].value
+        return self._estimate(name).value
 
     def error(self, name: str) -> float:
-        return self.estimates[name].error
+        return self._estimate(name).error
+
+    def _estimate(self, name: str) -> Estimate:
+        if self.problem:
+            raise CheckError(f"The fit failed: {self.problem}")
+        if name not in self.estimates:
+            hints = (suggest(str(name), self.estimates), *self.notes)
+            raise InputError(" ".join((f"This fit has no {quote(name)}.", *hints)))
+        return self.estimates[name]
+
+    def __repr__(self) -> str:
+        found = (f"{name} = {e.value:.7g} {e.unit}".strip() for name, e in self.estimates.items())
+        return f"<Fit failed: {self.problem}>" if self.problem else f"<Fit: {', '.join(found)}>"
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -122,7 +135,7 @@ class Solution:
             raise FitFailure(problem)
 
     def require_agreement(self, advice: str) -> None:
-        if self.reduced_chi_squared > _WORST_CHI_SQUARED and self.misfit > _WORST_MISFIT:
+        if self.reduced_chi_squared > WORST_CHI_SQUARED and self.misfit > _WORST_MISFIT:
             raise FitFailure(
                 f"the model does not describe the data (reduced χ² is "
                 f"{self.reduced_chi_squared:.3g}). {advice}"

@@ -55,7 +55,10 @@ def plan(bench: Bench, *, delays: Iterable[Value] | None = None, t90: Value | No
 
 
 def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
-    """x + iy = A·exp(−(t/T2*)^p + 2πi·Δ·t), where t counts 2/π of each pulse."""
+    """x + iy = A·exp(−(t/T2*)^p + 2πi·Δ·t + iφ), where t counts 2/π of each pulse.
+
+    φ takes up what faulty pulses add to the phase, which would otherwise pass for detuning.
+    """
     x, y, error = usable(data["delay"], *data.rows(), fewest=6)
     in_pulses = 4 * facts["t90"] / math.pi
 
@@ -66,10 +69,11 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
         rate: float,
         exponent: float = 2,
         amplitude: float = 1,
+        offset: float = 0,
     ) -> Reals:
         time = delay + in_pulses
         beats = np.cos(2 * np.pi * np.outer(time, lines)).mean(axis=1)
-        phase = 2 * np.pi * detuning * time
+        phase = 2 * np.pi * detuning * time + offset
         size = amplitude * np.exp(-((rate * time) ** exponent)) * beats
         return size * np.array([np.cos(phase), np.sin(phase)])
 
@@ -87,6 +91,7 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
             "rate": Unknown(rate, rate, 0),
             "exponent": Unknown(2, 1, 0.5, 4),
             "amplitude": Unknown(amplitude, 1),
+            "offset": Unknown(0, 0.1),
         }
         return solve(partial(fringes, x, lines), y, error, unknowns)
 

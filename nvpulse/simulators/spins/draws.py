@@ -48,20 +48,29 @@ class Draws:
 
 
 def draw(sample: "Sample", indices: range, spins: int, seed: int) -> Draws:
-    fields = np.zeros((len(indices), spins)) + (sample.fields or 0.0) + sample.detuning
-    if sample.disorder and sample.disorder_shape == "gaussian":
-        fields += sample.disorder * normals(seed, Stream.DISORDER, indices, spins)
-    elif sample.disorder:
-        shares = uniforms(seed, Stream.DISORDER, indices, spins)
-        fields += sample.disorder * np.tan(np.pi * (shares - 0.5))
-    if sample.hyperfine != "none":
-        fields += _hyperfine_shifts(sample.hyperfine_lines, indices, spins, seed)
+    fields = line_centres(sample, indices, spins, seed) + disorder(sample, indices, spins, seed)
     if sample.is_ensemble:
         couplings = _dipolar_couplings(sample, indices, spins, seed)
     else:
         couplings = np.tile(sample.coupling_matrix(), (len(indices), 1, 1))
     spread = sample.rotation_error_spread * normals(seed, Stream.ROTATION, indices, 1)[:, 0]
     return Draws(fields, couplings, sample.rotation_error + spread)
+
+
+def line_centres(sample: "Sample", indices: range, spins: int, seed: int) -> Reals:
+    """Each spin's field but for its disorder."""
+    fields = np.zeros((len(indices), spins)) + (sample.fields or 0.0) + sample.detuning
+    if sample.hyperfine != "none":
+        fields += _hyperfine_shifts(sample.hyperfine_lines, indices, spins, seed)
+    return fields
+
+
+def disorder(sample: "Sample", indices: range, spins: int, seed: int) -> Reals:
+    if not sample.disorder:
+        return np.zeros((len(indices), spins))
+    if sample.disorder_shape == "gaussian":
+        return sample.disorder * normals(seed, Stream.DISORDER, indices, spins)
+    return sample.disorder * np.tan(np.pi * (uniforms(seed, Stream.DISORDER, indices, spins) - 0.5))
 
 
 def uniforms(seed: int, stream: Stream, indices: range, count: int) -> Reals:
