@@ -14,6 +14,7 @@ from nvpulse.cli import options
 from nvpulse.cli.output import emit, progress_bar, report_written
 from nvpulse.drivers import Bench, load_bench
 from nvpulse.errors import InputError, quote, suggest
+from nvpulse.theory.interactions import Interaction
 
 if TYPE_CHECKING:
     from nvpulse.experiments.data.result import Result
@@ -59,6 +60,13 @@ class Flags:
     @functools.cached_property
     def loaded_bench(self) -> Bench:
         return load_bench(self.bench)
+
+    @property
+    def interaction(self) -> Interaction:
+        """What --xyz counts in: the sample's, with --hardware too, so that both play the same."""
+        from nvpulse.simulators.spins import load_sample
+
+        return load_sample(self.sample).interaction
 
     def measure(self, protocol: str, *sequence: Any, **keywords: Any) -> "Result":
         if self.output:

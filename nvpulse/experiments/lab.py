@@ -1,7 +1,7 @@
 """An open bench, emulated or real, and the measurements that it takes."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import fields
 from pathlib import Path
 from types import TracebackType
@@ -55,7 +55,8 @@ class Lab:
     def sweep(self, sequence: SequenceLike, **keywords: Any) -> Result:
         """The same against one or two of `lambdas`, `couplings`, `taus` and `cycles`.
 
-        With `snap`, each λ moves to the nearest that the clock reaches exactly.
+        With `snap`, each λ moves to the nearest that the clock reaches exactly. `couplings` count
+        in `interaction`, and `keep_disorder` holds at every point.
         """
         return self.run("sweep", sequence, **keywords)
 
@@ -68,8 +69,7 @@ class Lab:
         known = list(inspect.signature(make_plan).parameters)[1:]
         if (sequence is None) == ("sequence" in known):
             raise InputError(f"{name} takes {'a' if sequence is None else 'no'} sequence.")
-        for key in keywords.keys() - known:
-            raise InputError(f"{name} takes no {key!r}. {suggest(key, [*known, *_OPTIONS])}")
+        _refuse_unknown(name, keywords, [*known, *_OPTIONS])
         plan = make_plan(self.bench, *([] if sequence is None else [sequence]), **keywords)
         return measure(self._open(), name, plan, options)
 
@@ -87,6 +87,7 @@ class Lab:
         self, sequence: SequenceLike, *, name: str = "sequence", snap: bool = False, **options: Any
     ) -> SequenceParameters:
         """QCoDeS parameters `lambda_`, `tau`, `cycles` and `polarization`, for your own `dond`."""
+        _refuse_unknown("parameters", options, _OPTIONS)
         timed, chosen = as_timed(sequence, shape=self.bench.shape), Options(**options)
 
         def plan(**point: Any) -> Plan:
@@ -121,6 +122,12 @@ class Lab:
         if not self._is_open:
             raise InputError("This bench is closed. Measure inside its `with` block.")
         return self._site
+
+
+def _refuse_unknown(name: str, keywords: Iterable[str], known: Collection[str]) -> None:
+    for key in keywords:
+        if key not in known:
+            raise InputError(f"{name} takes no {key!r}. {suggest(key, known)}")
 
 
 def emulate(

@@ -58,7 +58,7 @@ def _rate_table(result: Result) -> RenderableType:
         transverse = Estimate(rates.transverse[row] / 1e3, rates.transverse_error[row] / 1e3)
         along = Estimate(rates.longitudinal[row] / 1e3, rates.longitudinal_error[row] / 1e3)
         cells = (_plain(data.on_grid(q.name)[row, 0], q.unit) for q in shown)
-        table.add_row(*cells, with_error(transverse), with_error(along))
+        table.add_row(*cells, *(with_error(rate) or "not resolved" for rate in (transverse, along)))
     return _with_rest(table, data.shape[0])
 
 
@@ -85,7 +85,9 @@ def _with_rest(table: Table, rows: int) -> Table:
 
 
 def _plain(value: float, unit: str) -> str:
-    return format_quantity(value, unit, 4) if unit else f"{value:z.5g}"
+    if unit:
+        return format_quantity(value, unit, 4)
+    return f"{value:z,.0f}" if value % 1 == 0 else f"{value:z.5g}"
 
 
 def _rounding(changes: list[str]) -> Iterator[str]:

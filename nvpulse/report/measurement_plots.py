@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _COLOURS = (*AXIS_COLOURS.values(), "#cc79a7", "#e69f00", "#56b4e9")
 _PREFIXES = dict(zip(range(-15, 12, 3), ["f", "p", "n", "µ", "m", "", "k", "M", "G"], strict=True))
+_SHARED_LABELS = {CONTRAST.name: CONTRAST.label, "correlation_x": "local autocorrelation"}
 _GROUPS = {"x and y": ("polarization_x", "polarization_y"), "z": ("polarization_z",)}
 
 
@@ -86,8 +87,9 @@ def _curves(axes: "Axes", result: Result) -> None:
         axes.set_xscale("symlog", linthresh=later[0], linscale=0.4)
         axes.set_xlim(left=-0.3 * later[0])
     is_alone = len(data.channels) == 1
-    shared = CONTRAST.label if data.channels[0].name == CONTRAST.name else "2⟨S⟩ per spin"
+    shared = _SHARED_LABELS.get(data.channels[0].name, "2⟨S⟩ per spin")
     axes.set(xlabel=label, ylabel=data.channels[0].label if is_alone else shared)
+    _name_couplings(axes, data)
     axes.grid(alpha=0.25)
     if not is_alone or result.prediction:
         axes.figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
@@ -119,7 +121,19 @@ def _maps(result: Result) -> "Figure":
     if result.rates:
         _rates(panels[2], result, x[:, 0], order[0].ravel())
         panels[2].set(xlabel=x_label)
+    for axes in panels:
+        _name_couplings(axes, data)
     return picture
+
+
+def _name_couplings(axes: "Axes", data: Data) -> None:
+    """Their axis only numbers them, so the ticks say what they are."""
+    if data.axes[0].name == "couplings":
+        count = data.shape[0]
+        ticks = np.arange(0, count, math.ceil(count / 5))
+        asked = [data.on_grid(f"g{a}_requested").reshape(count, -1)[ticks, 0] for a in "xyz"]
+        axes.set_xticks(ticks, ["\n".join(f"{g:z.3g}" for g in each) for each in np.array(asked).T])
+        axes.set(xlabel="gx, gy, gz")
 
 
 def _corners(centres: Reals) -> Reals:

@@ -55,5 +55,6 @@ def figure(sensing: Sensing) -> "Figure":
         resonance.plot(near / 1e3, size, style, color=colour, label=axis)
     resonance.set(xlabel=f"offset from {format_frequency(centre)} (kHz)", ylabel="|response|")
     resonance.legend(frameon=False)
-    picture.suptitle(f"{plot_text(timed.name)}, {sensing.cycles:,} cycles")
+    cycles = f"{sensing.cycles:,} cycle{'s' * (sensing.cycles > 1)}"
+    picture.suptitle(f"{plot_text(timed.name)}, {cycles}")
     return picture

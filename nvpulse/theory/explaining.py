@@ -5,7 +5,9 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from nvpulse.display import Plottable
-from nvpulse.theory.checking import Readings, RuleReport
+from nvpulse.errors import InputError
+from nvpulse.sequences import SequenceLike
+from nvpulse.theory.checking import Readings, RuleReport, check
 from nvpulse.theory.culprits import Culprit, find_culprits, running_residual
 from nvpulse.theory.estimates import Scales, TypicalError, typical_errors
 from nvpulse.theory.interactions import Triple
@@ -50,9 +52,16 @@ class Explanation(Plottable):
 
 
 def explain(
-    report: RuleReport, *, scales: Scales | None = None, table: bool = False
+    sequence: SequenceLike | RuleReport, *, scales: Scales | None = None, table: bool = False
 ) -> Explanation:
-    """Explain a report. `scales` adds typical errors in Hz, and `table` the paper's Table I."""
+    """Explain the rules of a sequence, or the report that `check` made of it.
+
+    `scales`, from `sample_scales(sample)`, adds typical errors in Hz; `table`, the paper's Table I.
+    """
+    if not isinstance(scales, Scales | None):
+        raise InputError("scales: give sample_scales(sample), from nvpulse.design.diagnosis.")
+    form = scales.interaction if scales else "nv"
+    report = sequence if isinstance(sequence, RuleReport) else check(sequence, interaction=form)
     readings = Readings(report.timed)
     free = FreeFrames.of(report.timed, readings.finite.path)
     broken = [rule for rule in report.rules.values() if rule.failed or not rule.holds]

@@ -14,7 +14,8 @@ _NAMED = {"nv": (1, 1, -1), "dipolar": (1, 1, -2)}
 
 
 def three_numbers(values: str | Iterable[Value], place: str) -> Triple:
-    numbers = [exact(v, place) for v in (values.split(",") if isinstance(values, str) else values)]
+    given = values.split(",") if isinstance(values, str) else values
+    numbers = [exact(v, place) for v in (given if isinstance(given, Iterable) else [given])]
     if len(numbers) != 3:
         raise InputError(f"{place}: give three numbers, for x, y and z, not {len(numbers)}.")
     return numbers[0], numbers[1], numbers[2]

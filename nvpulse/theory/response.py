@@ -14,7 +14,7 @@ from nvpulse.sequences.rotations import axis_and_angle
 from nvpulse.theory.integrals import Integrals
 from nvpulse.theory.moments import Arc, Array, gauss_rule
 from nvpulse.theory.path import FramePath, frame_path
-from nvpulse.units import format_frequency
+from nvpulse.units import format_frequency, parse_frequency
 
 Complex = NDArray[np.complex128]
 
@@ -61,9 +61,17 @@ def count_cycles(timed: TimedSequence, cycles: int | None) -> int:
     return count
 
 
+@np.vectorize
+def _from_text(frequency: str) -> float:
+    return float(parse_frequency(str(frequency), "frequencies"))
+
+
 def _checked_frequencies(frequencies: ArrayLike) -> Array:
     try:
-        hertz = np.asarray(frequencies, dtype=float)
+        given = np.asarray(frequencies)
+        hertz = (_from_text(given) if given.dtype.kind == "U" else given).astype(float)
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError("frequencies: give numbers in Hz, like [1e6, 2e6].") from error
     if not (np.abs(hertz) <= HIGHEST_FREQUENCY).all():

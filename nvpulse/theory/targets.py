@@ -40,18 +40,18 @@ def achieved_lambda(sequence: SequenceLike) -> Fraction:
     return 3 * axis_shares(sequence)[2] - 1
 
 
-def xxz_shares(lam: Value) -> Triple:
+def xxz_shares(lambda_: Value) -> Triple:
     """The shares of the period that the anisotropy λ needs."""
-    z = (1 + exact(lam, "lambda")) / 3
+    z = (1 + exact(lambda_, "lambda")) / 3
     return (1 - z) / 2, (1 - z) / 2, z
 
 
-def xxz(sequence: SequenceLike, lam: Value) -> TimedSequence:
+def xxz(sequence: SequenceLike, lambda_: Value) -> TimedSequence:
     """Stretch the gaps so that `nv` couplings average to (1+λ, 1+λ, 1−2λ)/3.
 
     λ fixes the shares of the axes, so `dipolar` couplings become (λ/2, λ/2, −λ).
     """
-    timed, wanted = as_timed(sequence), exact(lam, "lambda")
+    timed, wanted = as_timed(sequence), exact(lambda_, "lambda")
     reach = partial(_lambda_reach, timed, wanted)
     return _engineer(timed, xxz_shares(wanted), f"λ = {_number(wanted)}", reach)
 

@@ -9,6 +9,7 @@ import nvpulse as nv
 from nvpulse.errors import InputError, LimitError
 from nvpulse.experiments.lab import emulate
 from nvpulse.simulators.instruments import photons
+from nvpulse.theory import kept_disorder
 
 
 @pytest.fixture
@@ -178,3 +179,33 @@ def test_bad_requests_exit_2_and_store_nothing(words, message, cli, tmp_path):
 def test_a_misspelt_keyword_gets_a_suggestion(lab):
     with pytest.raises(InputError, match="Did you mean 'lambdas'"):
         lab.sweep("droid-r2d2", lamdas=[0])
+
+
+def test_couplings_count_in_the_samples_interaction_and_disorder_can_be_kept(cli, tmp_path):
+    text = 'fields = ["0 Hz", "0 Hz"]\ninteraction = "dipolar"'
+    (tmp_path / "pair.toml").write_text(text, encoding="utf-8")
+    words = ("dirac2", "--sample", "pair.toml", "--cycles", 1, "--keep-disorder", 0.05, "--json")
+    assert cli("sweep", *words, "--xyz=0,0,0:0.2,-0.3,0.1:2").json["passed"]
+    run = nv.load_run()
+    assert run["gy_achieved"] == pytest.approx([0, -0.3], abs=0.01)
+    for compiled in run.compiled:
+        assert kept_disorder(compiled.timed) == pytest.approx(0.05, abs=0.005)
+    assert run.plot().axes[0].get_xticklabels()[1].get_text() == "0.2\n-0.3\n0.1"
+    assert cli("run", "decay", *words, "--xyz=0.2,-0.3,0.1").json["run_id"] == 2
+    assert nv.load_run()["lambda_achieved"] == pytest.approx([-0.1], abs=0.01)
+
+
+def test_slips_in_python_are_read_or_named(lab):
+    one = lab.sweep("dirac2", couplings=(0.5, 0.3, 0.2), cycles=[0, 1, 2])
+    assert one["gx_requested"].tolist() == [0.5] * 3
+    assert repr(one.rates).startswith("<DecayRates in 1/s: transverse [")
+    with pytest.raises(InputError, match="three numbers"):
+        lab.sweep("dirac2", couplings=0.5)
+    with pytest.raises(InputError, match="Did you mean 'averages'"):
+        lab.parameters("dirac2", average=2)
+
+
+def test_a_decay_that_is_over_by_the_second_point_has_no_rate(lone_spin):
+    with emulate(sample=lone_spin(dephasing_time="300 ns")) as lab:
+        result = lab.sweep("dirac2", lambdas=[0, 0.5], cycles=[0, 20, 40])
+    assert np.isnan(result.rates.transverse).all() and "not resolved" in result._repr_html_()

@@ -195,3 +195,23 @@ def test_loading_a_sample_imports_no_heavy_package():
 def test_a_table_that_is_cut_short_says_so(cli):
     printed = cli("simulate", "xy8", "--sample", "pair", "--cycles", "0:1000:1001").out
     assert "stops after 1,000 rows" in printed
+
+
+def test_simulate_engineers_couplings_in_the_samples_interaction(cli, tmp_path):
+    (tmp_path / "pair.toml").write_text(
+        'fields = ["0 Hz", "0 Hz"]\ncouplings = [[0, 1, "10 kHz"]]\ninteraction = "dipolar"',
+        encoding="utf-8",
+    )
+    words = ("simulate", "dirac2", "--sample", "pair.toml", "--t90", "0", "--cycles", 40, "--json")
+    found = cli(*words, "--xyz=0.2,-0.3,0.1").json
+    # A pair along a keeps cos(π·J·(g_b − g_c)·t).
+    turns = math.pi * 10e3 * found["time_ns"][0] * 1e-9
+    for axis, difference in zip("xyz", (0.4, 0.1, 0.5), strict=True):
+        assert found["polarization"][axis] == pytest.approx(
+            [math.cos(turns * difference)], abs=2e-3
+        )
+
+
+def test_a_coherence_time_reads_as_one():
+    assert repr(t80("xy8", "dense-nv")).startswith("<Coherence: T80 = 1.")
+    assert "T80 is over" in repr(t80("xy8", {"fields": [0]}))

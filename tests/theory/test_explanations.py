@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import pytest
 
+from nvpulse.errors import InputError
 from nvpulse.sequences import Sequence, load
 from nvpulse.theory import Scales, check, explain
 from nvpulse.theory.explaining import running_sums
@@ -73,3 +74,9 @@ def test_what_matters_depends_on_the_sample():
         for scales in (Scales(4e6, 35e3), Scales(0.5e6, 1e3, 0.01))
     ]
     assert first == ["disorder-heisenberg", "chirality"]
+
+
+def test_explain_takes_a_sequence_as_check_does():
+    assert explain("droid-60").to_dict() == explain(check("droid-60")).to_dict()
+    with pytest.raises(InputError, match="sample_scales"):
+        explain("droid-60", scales="dense-nv")

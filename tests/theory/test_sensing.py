@@ -124,7 +124,7 @@ def test_tuning_solves_for_tau_exactly():
         (lambda: sense(Sequence.from_pulses("tau")), "no AC resonance"),
         (lambda: sense(load("xy8"), cycles=0), "1 or more"),
         (lambda: ac_response(load("xy8"), [np.nan]), "finite"),
-        (lambda: ac_response(load("xy8"), "fast"), "numbers in Hz"),
+        (lambda: ac_response(load("xy8"), "fast"), "a finite number with a unit"),
     ],
 )
 def test_refusals(work, words):
@@ -140,3 +140,17 @@ def test_the_simulator_senses_the_predicted_field():
     # A turn about (1, 1, 1) leaves a third of each axis alone.
     for values in dynamics.polarization.values():
         assert values[0] == pytest.approx(1 / 3 + 2 / 3 * np.cos(angle), abs=2e-3)
+
+
+def test_frequencies_may_be_text():
+    assert filter_function("xy8", "11 MHz") == filter_function("xy8", 11e6)
+    assert np.array_equal(ac_response("xy8", ["1 MHz", "2kHz"]), ac_response("xy8", [1e6, 2e3]))
+    with pytest.raises(InputError, match="milli or mega"):
+        filter_function("xy8", ["1 mhz"])
+
+
+def test_sense_takes_every_target(cli):
+    words = ("--frequency", "1MHz", "--xyz", "0.5,0.3,0.2", "--keep-disorder", "0.1", "--json")
+    found = cli("sense", "dirac2", *words).json
+    assert found["resonance_hz"] == pytest.approx(1e6)
+    assert found["static_field"] == pytest.approx([0, 0, 0.1], abs=1e-9)

@@ -112,7 +112,7 @@ def echo(flags: Flags, delays: Delays = None, t90: Drive = None) -> None:
 
 @_protocol
 def t1(flags: Flags, delays: Delays = None, t90: Drive = None) -> None:
-    """Find T1. The built-in samples have none, so give a sample with `t1`.
+    """Find T1. dense-nv has none, so give a sample with `t1`.
 
     \b
     Examples:
@@ -139,7 +139,7 @@ def decay(
     Examples:
       nvpulse run decay droid-r2d2 -o decay.png
     """
-    timed = targets.engineered(_timed(flags, sequence, tau, t90, lambda_, unit), xyz, keep_disorder)
+    timed = _timed(flags, (sequence, tau, t90, lambda_, unit), xyz, keep_disorder)
     flags.show(flags.measure("decay", timed, cycles=_counts(cycles)))
 
 
@@ -154,6 +154,9 @@ def ac_sense(
     cycles: Annotated[int | None, typer.Option("--cycles", help="[default: two periods]")] = None,
     tau: options.Tau = None,
     t90: options.T90 = None,
+    lambda_: options.Lambda = None,
+    xyz: targets.Xyz = None,
+    keep_disorder: targets.KeepDisorder = None,
     unit: options.Unit = None,
 ) -> None:
     """Find the AC response and the sensitivity in T/√Hz.
@@ -165,7 +168,7 @@ def ac_sense(
     """
     result = flags.measure(
         "ac-sense",
-        _timed(flags, sequence, tau, t90, None, unit),
+        _timed(flags, (sequence, tau, t90, lambda_, unit), xyz, keep_disorder),
         cycles=cycles,
         amplitudes=_scan(amplitudes, "--amplitudes", "T"),
         frequencies=_scan(frequencies, "--frequencies", "Hz"),
@@ -194,7 +197,7 @@ def disorder_order(
     Examples:
       nvpulse run disorder-order droid-r2d2 --lambda 0.5
     """
-    timed = targets.engineered(_timed(flags, sequence, tau, t90, lambda_, unit), xyz, keep_disorder)
+    timed = _timed(flags, (sequence, tau, t90, lambda_, unit), xyz, keep_disorder)
     flags.show(flags.measure("disorder-order", timed, cycles=_counts(cycles), winding=winding))
 
 
@@ -214,8 +217,11 @@ def _calibrate(flags: Flags, protocol: str, save: bool, **keywords: Any) -> None
     flags.show(result)
 
 
-def _timed(flags: Flags, *described: Any) -> TimedSequence:
-    return options.timed_sequence(*described, shape=flags.loaded_bench.shape)  # type: ignore[misc]
+def _timed(
+    flags: Flags, described: tuple[str, Any, Any, Any, Any], xyz: str | None, kept: str | None
+) -> TimedSequence:
+    timed = options.timed_sequence(*described, shape=flags.loaded_bench.shape)
+    return targets.engineered(timed, xyz, kept, flags.interaction)
 
 
 def _scan(text: str | None, flag: str, unit: str) -> tuple[Fraction, ...] | None:

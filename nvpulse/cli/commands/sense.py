@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from nvpulse.cli import options
+from nvpulse.cli import options, targets
 from nvpulse.cli.output import emit
 from nvpulse.errors import InputError
 from nvpulse.report.output import figure_format
@@ -24,6 +24,8 @@ def command(
     tau: options.Tau = None,
     t90: options.T90 = None,
     lambda_: options.Lambda = None,
+    xyz: targets.Xyz = None,
+    keep_disorder: targets.KeepDisorder = None,
     unit: options.Unit = None,
     output: options.Output = None,
     as_json: options.Json = False,
@@ -43,9 +45,11 @@ def command(
         raise InputError("--frequency solves for τ, so it cannot go with --tau. Give one of them.")
     wanted = None if frequency is None else parse_frequency(frequency, "--frequency")
     timed = options.timed_sequence(sequence, tau, t90, unit=unit)
+    if wanted is not None:
+        timed = tune(timed, wanted)  # first, since τ decides which targets can be reached
     if lambda_ is not None:
-        # Which λ can be reached depends on τ, so solve for that first.
-        timed = xxz(timed if wanted is None else tune(timed, wanted), exact(lambda_, "--lambda"))
+        timed = xxz(timed, exact(lambda_, "--lambda"))
+    timed = targets.engineered(timed, xyz, keep_disorder)
     sensing = sense(timed, cycles=cycles, frequency=wanted)
     if output is not None:
         sensing.plot(output)

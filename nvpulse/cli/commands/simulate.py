@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from nvpulse.cli import options
+from nvpulse.cli import options, targets
 from nvpulse.cli.output import emit, progress_bar
 
 Correlation = Annotated[
@@ -24,6 +24,8 @@ def command(
     tau: options.Tau = None,
     t90: options.T90 = None,
     lambda_: options.Lambda = None,
+    xyz: targets.Xyz = None,
+    keep_disorder: targets.KeepDisorder = None,
     unit: options.Unit = None,
     spins: options.Spins = None,
     draws: options.Draws = None,
@@ -46,16 +48,18 @@ def command(
       nvpulse simulate droid-r2d2 --lambda 0.5 --spins 200 --engine dtwa-average
     """
     from nvpulse.report.output import figure_format
-    from nvpulse.simulators.spins import simulate
+    from nvpulse.simulators.spins import load_sample, simulate
 
     if output is not None:
         figure_format(output)
+    loaded = load_sample(sample)
     timed = options.timed_sequence(sequence, tau, t90, lambda_, unit)
+    timed = targets.engineered(timed, xyz, keep_disorder, loaded.interaction)
     counts = None if cycles is None else options.parse_cycles(cycles)
     with progress_bar("Simulating") as progress:
         dynamics = simulate(
             timed,
-            sample,
+            loaded,
             counts,
             engine=engine,
             seed=seed,

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from nvpulse.cli import options
+from nvpulse.cli import options, targets
 from nvpulse.cli.measuring import Flags, with_flags
 from nvpulse.errors import InputError, quote
 from nvpulse.theory.interactions import three_numbers
@@ -30,6 +30,7 @@ def command(
     snap: Annotated[
         bool, typer.Option("--snap", help="Move each λ to one that the clock reaches exactly.")
     ] = False,
+    keep_disorder: targets.KeepDisorder = None,
     t90: options.T90 = None,
     unit: options.Unit = None,
 ) -> None:
@@ -53,6 +54,8 @@ def command(
         couplings=[triple for text in couplings for triple in _line(text)] if couplings else None,
         taus=options.parse_values(taus, "--tau", parse_time) if taus and is_scan else None,
         cycles=None if cycles is None else options.parse_cycles(cycles),
+        interaction=flags.interaction,
+        keep_disorder=keep_disorder,
         snap=snap,
     )
     flags.show(result)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from nvpulse import theory
 from nvpulse.compiler import GridTiming, Play, Shot
 from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
@@ -21,7 +22,7 @@ from nvpulse.experiments.protocols.snapping import snapped
 from nvpulse.sequences import AXES, SequenceLike, TimedSequence, as_timed
 from nvpulse.simulators.spins.draws import Reals
 from nvpulse.theory import RuleReport, achieved_lambda, check, xxz, xyz
-from nvpulse.theory.interactions import three_numbers
+from nvpulse.theory.interactions import Interaction, Triple, native_couplings, three_numbers
 from nvpulse.theory.targets import retarget
 from nvpulse.units import Value, exact
 
@@ -50,38 +51,57 @@ def plan(
     couplings: Iterable[str | Iterable[Value]] | None = None,
     taus: Values | None = None,
     cycles: int | Iterable[int] | None = None,
+    interaction: Interaction = "nv",
+    keep_disorder: Value | None = None,
     snap: bool = False,
 ) -> Plan:
-    """At most two of the scans may have several values. `couplings` are triples (gx, gy, gz)."""
+    """At most two of the scans may have several values.
+
+    `couplings` are triples (gx, gy, gz) that `interaction` is to average to. `keep_disorder` is
+    the fraction to keep at every point.
+    """
     timed = as_timed(sequence, shape=bench.shape)
     if lambdas is not None and couplings is not None:
         raise InputError("--lambda and --xyz both set the couplings. Give one of them.")
     if snap and lambdas is None:
         raise InputError("--snap moves values of λ. Give --lambda too.")
+    if snap and keep_disorder is not None:
+        raise InputError("Kept disorder would move the gaps off the clock again. Drop --snap.")
     if cycles is None:
         cycles = range(0, 13 * timed.period_cycles, timed.period_cycles)
     scans: dict[str, Any] = {
         "lambdas": None if lambdas is None else shots.scan(lambdas, "lambda", exact),
-        "couplings": None if couplings is None else shots.scan(couplings, "xyz", three_numbers),
+        "couplings": None if couplings is None else _triples(couplings),
         "taus": None if taus is None else shots.scan(taus, "tau"),
         "cycles": shots.scan_cycles(cycles),
     }
     axes = _axes(**scans)
     require_size(math.prod(map(len, axes.values())))
     bases = [_with_tau(timed, tau) for tau in scans["taus"]] if scans["taus"] else [timed]
-    rows = [_settings(bench, base, scans["lambdas"], scans["couplings"], snap) for base in bases]
+    aims: dict[str, Any] = {
+        "interaction": native_couplings(interaction) if scans["couplings"] else None,
+        "keep_disorder": None if keep_disorder is None else exact(keep_disorder, "keep_disorder"),
+        "snap": snap,
+    }
+    rows = [_settings(bench, base, scans["lambdas"], scans["couplings"], **aims) for base in bases]
     settings = [setting for column in zip(*rows, strict=True) for setting in column]
     grid = list(product(settings, scans["cycles"]))
     columns = {q: v for q, v in _columns(grid, bool(scans["couplings"])).items() if q not in axes}
     return Plan(
         lay_out(axes, POLARIZATIONS, columns),
         tuple(_points(settings, scans["cycles"])),
-        {"sequence": timed, **scans, "snap": snap},
+        {"sequence": timed, **scans, **aims},
         references=shots.references(bench, timed.t90),
         timings=tuple(setting.timing for setting in settings),
         rules=tuple(setting.rules for setting in settings),
         notes=_notes(settings, len(bases)),
     )
+
+
+def _triples(couplings: Any) -> tuple[Triple, ...]:
+    given = list(couplings) if np.iterable(couplings) and not isinstance(couplings, str) else None
+    is_one = given is None or (given and not any(map(np.iterable, given)))
+    return shots.scan([given or couplings] if is_one else given, "xyz", three_numbers)
 
 
 def _points(settings: list[_Setting], cycles: tuple[int, ...]) -> Iterator[Point]:
@@ -115,23 +135,32 @@ def _with_tau(timed: TimedSequence, tau: Fraction) -> TimedSequence:
 
 
 def _settings(
-    bench: Bench, timed: TimedSequence, lambdas: Any, couplings: Any, snap: bool
+    bench: Bench,
+    timed: TimedSequence,
+    lambdas: Any,
+    couplings: Any,
+    interaction: Any,
+    keep_disorder: Any,
+    snap: bool,
 ) -> list[_Setting]:
     if timed.shape.is_square:
         timed = replace(timed, shape=bench.shape)  # the pulses count towards λ as they are played
     asked: Any = lambdas or couplings or [timed.target and 3 * timed.target[2] - 1]
     if couplings:
-        cycles = [xyz(timed, triple) for triple in couplings]
+        cycles = [xyz(timed, triple, interaction=interaction) for triple in couplings]
     else:
         cycles = [xxz(timed, lam) for lam in lambdas] if lambdas else [timed]
     if snap:
         base = bench.on_grid(timed).timed
         moved = bench.on_grid(timed).roundings
         cycles = [xxz(base, lam) for lam in snapped(base, lambdas, bench.settings.tick)]
+    if keep_disorder is not None:
+        cycles = [theory.keep_disorder(cycle, keep_disorder) for cycle in cycles]
     timings = [bench.on_grid(cycle) for cycle in cycles]
     if snap:
         timings = [replace(each, roundings=(*moved, *each.roundings)) for each in timings]
-    return [_Setting(a, t, check(t.timed)) for a, t in zip(asked, timings, strict=True)]
+    reports = (check(each.timed, interaction=interaction or "nv") for each in timings)
+    return [_Setting(*each) for each in zip(asked, timings, reports, strict=True)]
 
 
 def _columns(grid: list[tuple[_Setting, int]], is_xyz: bool) -> dict[Quantity, list[Any]]:
@@ -171,11 +200,11 @@ def _notes(settings: list[_Setting], taus: int) -> tuple[str, ...]:
     return tuple(notes)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class DecayRates:
     """Γ in 1/s of A·exp(−Γt), fitted down to half the start, for each value of the other axis.
 
-    `transverse` is that of the mean of x and y. NaN stands where there is too little to fit.
+    `transverse` is that of the mean of x and y. NaN stands where the points leave it open.
     """
 
     transverse: Reals
@@ -185,6 +214,13 @@ class DecayRates:
 
     def to_dict(self) -> dict[str, Any]:
         return {name: listed(values) for name, values in vars(self).items()}
+
+    def __repr__(self) -> str:
+        across, along = (
+            np.array2string(rates, threshold=8, formatter={"float": "{:.3g}".format})
+            for rates in (self.transverse, self.longitudinal)
+        )
+        return f"<DecayRates in 1/s: transverse {across}, longitudinal {along}>"
 
 
 def decay_rates(data: Data) -> DecayRates | None:
@@ -220,4 +256,5 @@ def _rate(time: Reals, values: Reals, error: Reals) -> tuple[float, float]:
     except FitFailure:
         return math.nan, math.nan
     rate = solution.estimate("rate")
-    return rate.value, rate.error
+    is_resolved = rate.error < max(scale, abs(rate.value) / 2)
+    return (rate.value, rate.error) if is_resolved else (math.nan, math.nan)

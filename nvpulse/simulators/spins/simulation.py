@@ -27,7 +27,7 @@ from nvpulse.simulators.spins.sample import Sample, SampleLike, load_sample
 from nvpulse.units import format_time
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Coherence:
     """T80 and its standard error over draws, in seconds.
 
@@ -42,6 +42,13 @@ class Coherence:
 
     def __float__(self) -> float:
         return self.time
+
+    def __repr__(self) -> str:
+        time = format_time(self.time, 3)
+        if not self.reached:
+            return f"<Coherence: T80 is over {time}>"
+        is_known = 0 < self.error < math.inf
+        return f"<Coherence: T80 = {time}{f' ± {format_time(self.error, 2)}' if is_known else ''}>"
 
     def to_dict(self) -> dict[str, Any]:
         return {
