@@ -26,6 +26,8 @@ def predict(
 
     The sample defaults to that of an emulated run.
     """
+    if not isinstance(result, Result):
+        raise InputError("predict takes a measurement's result. For a stored run, call load_run.")
     record = result.record
     how: dict[str, Any] = {}
     if sample is None:
@@ -34,7 +36,7 @@ def predict(
         how = dict(record.simulation)
         sample = how.pop("sample")
     if (spins, draws) != (None, None):
-        how = {"spins": spins or how.get("spins"), "draws": draws}
+        how = {"spins": how.get("spins") if spins is None else spins, "draws": draws}
     loaded = load_sample(sample)
     bright = loaded.replace(optics={**dict(loaded.optics), "count_rate": _COUNT_RATE})
     with emulate(record.load_bench(), bright, seed=record.seed or 0, **how) as lab:

@@ -190,3 +190,14 @@ def test_every_protocol_is_fitted_stored_and_predicted(words, cli):
     values, errors = loaded.data.rows()
     assert (np.abs(values - loaded.prediction.rows()[0]) < 5 * errors).all()
     assert loaded.plot().axes[0].lines
+
+
+def test_resume_says_so_if_no_run_is_unfinished(tmp_path):
+    with emulate(sample="pair") as lab:
+        lab.sweep("xy8", taus=["20 ns", "40 ns"], cycles=1, db=tmp_path / "lab.db")
+        with pytest.raises(InputError, match=r"nothing to resume.*taus was \[2e-08, 4e-08\]"):
+            lab.sweep("xy8", cycles=1, db=tmp_path / "lab.db", resume=True)
+    with pytest.raises(InputError, match="db="):
+        load_run("lab.db", tmp_path / "lab.db")
+    with pytest.raises(InputError, match="load_run"):
+        nv.predict(1)

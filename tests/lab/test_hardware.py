@@ -8,12 +8,22 @@ import types
 import numpy as np
 import pytest
 from qcodes.instrument import Instrument
+from ruamel.yaml import YAML
 
+from nvpulse.compiler import readout_shot
+from nvpulse.drivers import load_bench
 from nvpulse.errors import InputError, InstrumentError
 from nvpulse.experiments.data.result import load_run
 from nvpulse.experiments.lab import connect, emulate
+from nvpulse.experiments.path import simulated_line
 from nvpulse.experiments.prediction import predict
 from nvpulse.experiments.serving import serve
+from nvpulse.files import read_yaml
+from nvpulse.simulators.instruments.detector import SimulatedDetector
+from nvpulse.simulators.instruments.photons import Diamond
+from nvpulse.simulators.line import transmit
+from nvpulse.simulators.optics import readings
+from nvpulse.simulators.spins import load_sample
 
 
 class Digitizer(Instrument):
@@ -138,3 +148,53 @@ def test_an_emulated_run_touches_no_address_and_no_lab_driver(bench_file):
         listener.setblocking(False)
         with pytest.raises(BlockingIOError):
             listener.accept()
+
+
+class Counter(SimulatedDetector):
+    """Counts the light of one spin at 2.873 GHz, under the served AWG, source and coil."""
+
+    awg = line = None
+
+    def __init__(self, name):
+        super().__init__(name, light=self.light)
+
+    def light(self):
+        source, coil = map(Instrument.find_instrument, ("lab_source", "lab_coil"))
+        assert source.output()
+        arrival = transmit({"awg": self.awg.playback()}, self.line)
+        field = {key: coil.parameters[key]() for key in ("frequency", "amplitude", "phase")}
+        spin = Diamond(load_sample({"fields": [0]}))
+        return spin.photons(readings(arrival, detuning=2.873e9 - source.frequency()), field)
+
+
+def test_a_calibration_and_a_protocol_on_hardware(own_bench, cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "my_lab", types.SimpleNamespace(Counter=Counter))
+    path, simulated = own_bench(), "nvpulse.simulators.instruments.source.Simulated"
+    content = read_yaml(path)
+    content["instruments"] |= {
+        "counter": {"type": "my_lab.Counter"},
+        "lab_source": {"type": f"{simulated}Source"},
+        "lab_coil": {"type": f"{simulated}Coil"},
+    }
+    content["instruments"]["setup"]["init"] |= {
+        "detector": "counter.counts",
+        "source": {key: f"lab_source.{key}" for key in ("frequency", "power", "output")},
+        "test_field": {key: f"lab_coil.{key}" for key in ("frequency", "amplitude", "phase")},
+    }
+    with serve("awg70002a") as emulators:
+        connection = dict(emulators["awg"].connection)
+        content["instruments"]["awg"]["address"] = connection.pop("address")
+        content["instruments"]["awg"].setdefault("init", {}).update(connection)
+        YAML().dump(content, path)
+        program = load_bench(path).build([readout_shot("xy8", 1, "+x", 1)]).program
+        monkeypatch.setattr(Counter, "awg", emulators["awg"])
+        monkeypatch.setattr(Counter, "line", simulated_line(program, 0))
+        words = ("--bench", path, "--hardware", "--averages", 1, "--json")
+        odmr = cli("run", "odmr", "--frequencies", "2.85GHz:2.89GHz:11", "--save", *words)
+        sensed = cli("run", "ac-sense", "xy8", "--amplitudes", "0:50uT:7", *words)
+        assert emulators["awg"].is_quiet
+    assert odmr.json["hardware"] and "emulated" not in odmr.err
+    saved = load_bench(path).settings
+    assert saved.calibration.resonance == pytest.approx(2.873e9, abs=3e5)
+    assert saved.line.resonance is None
+    assert sensed.json["fit"]["field_strength"] == pytest.approx(0.6077, abs=0.02)

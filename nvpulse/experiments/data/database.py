@@ -10,6 +10,7 @@ import json
 import sqlite3
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
+from numbers import Integral
 from pathlib import Path
 from typing import Any, cast
 
@@ -150,6 +151,8 @@ def run_ids(connection: Any) -> list[int]:
 
 def find_run(connection: Any, run_id: int | None) -> Run:
     """By its id, or the newest."""
+    if not isinstance(run_id, Integral | None):
+        raise InputError(f"A run's id is a whole number, not {run_id!r}. Name a database with db=.")
     known = run_ids(connection)
     if not known:
         raise InputError(f"{connection.path_to_dbfile} holds no run made by nvpulse.")
@@ -175,10 +178,14 @@ def run_to_resume(connection: Any, record: Record, run_id: int | None) -> Run:
         nearest = nearest or run
     if not newest.record.differences(record):
         return newest
-    run = nearest or newest
-    changes = run.record.differences(record)
+    changes = "; ".join((nearest or newest).record.differences(record)[:6])
+    if nearest is None:
+        raise InputError(
+            f"There is nothing to resume. Run {newest.run_id} is finished, and differs: {changes}. "
+            "Leave out --resume to start a new run."
+        )
     raise InputError(
-        f"Run {run.run_id} cannot be resumed with changed settings: {'; '.join(changes[:6])}. "
+        f"Run {nearest.run_id} cannot be resumed with changed settings: {changes}. "
         "Give the same settings, or leave out --resume to start a new run."
     )
 

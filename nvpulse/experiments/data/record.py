@@ -1,6 +1,7 @@
 """What a run stores about itself, as JSON."""
 
 import json
+import re
 import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, fields, replace
@@ -82,8 +83,17 @@ def _changes(old: Any, new: Any, key: str = "") -> Iterator[str]:
         for name in dict.fromkeys((*old, *new)):
             yield from _changes(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
     elif old != new:
+        old, new = _shown(old), _shown(new)
         is_short = len(f"{old}{new}") < 60
         yield f"{key} was {old} and is now {new}" if is_short else f"{key} changed"
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_shown, value))}]"
+    if isinstance(value, str) and re.fullmatch(r"-?\d+/[1-9]\d*", value):
+        return f"{float(Fraction(value)):.10g}"
+    return "not given" if value is None else str(value)
 
 
 def encoded(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -172,7 +172,8 @@ class Result(Plottable):
 
     def __repr__(self) -> str:
         stored = f", run {self.run_id} of {self.db}" if self.db else ""
-        return f"<Result of {self.record.protocol}: {self.data.size} points{stored}>"
+        points = f"{self.data.size} point{'s' * (self.data.size != 1)}"
+        return f"<Result of {self.record.protocol}: {points}{stored}>"
 
 
 def load_run(run_id: int | None = None, db: str | Path = DEFAULT_DATABASE) -> Result:
