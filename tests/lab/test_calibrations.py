@@ -160,3 +160,11 @@ def test_a_fit_names_what_it_lacks():
         fit["t_90"]
     with pytest.raises(CheckError, match="The fit failed: no line"):
         Fit(problem="no line stands out.")["resonance"]
+
+
+def test_interactions_off_resonance_do_not_pass_for_a_phase_error(noiseless):
+    sample = load_sample("dense-nv").replace(detuning="3 MHz", rotation_error=0.05)
+    with emulate(sample=sample, seed=1) as lab:
+        result = lab.run("pulse-error", **noiseless)
+    assert_recovers(result, "phase_error", 0, within=2e-3)
+    assert list(result.fit.calibration) == ["t90"]

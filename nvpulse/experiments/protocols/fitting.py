@@ -126,9 +126,9 @@ class Solution:
         root = math.sqrt(found.value)
         return Estimate(root, math.sqrt(found.value + found.error) - root, unit)
 
-    def stands_out(self, name: str, errors: float = SIGNIFICANT) -> bool:
+    def stands_out(self, name: str) -> bool:
         found = self.estimate(name)
-        return abs(found.value) > errors * found.error
+        return abs(found.value) > SIGNIFICANT * found.error
 
     def require_signal(self, name: str, problem: str) -> None:
         if not self.stands_out(name):

@@ -117,14 +117,14 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
     estimates = {
         "angle_error": angle,
         "y_imbalance": solution.estimate("imbalance"),
-        "phase_error": solution.estimate("phase", "rad"),
+        "phase_error": _phase(solution),
         "detuning": solution.derived(lambda offset, **_: offset * rabi, "Hz"),
         "t90": Estimate(t90, t90 * angle.error / (1 + angle.value), "s"),
     }
     counts = np.unique(np.linspace(0, x[-1], 200).round())
     rows = _signals(counts, facts["envelope"], **solution.values)
     curves = tuple(Curve(t.quantity.name, counts, r) for t, r in zip(_TRAINS, rows, strict=True))
-    calibration = {"t90": estimates["t90"].value, **_mixer(solution, facts["mixer"])}
+    calibration = {"t90": estimates["t90"].value, **_mixer(estimates, facts["mixer"])}
     return Fit(estimates, curves, rough.reduced_chi_squared, calibration)
 
 
@@ -132,6 +132,14 @@ def _angle(solution: Solution) -> Estimate:
     found, values = solution.estimate("angle"), solution.values
     from_detuning = (values["variance"] + values["offset"] ** 2) / 2
     return Estimate(found.value, math.hypot(found.error, _LINE_SHAPE_DOUBT * from_detuning))
+
+
+def _phase(solution: Solution) -> Estimate:
+    """Detuning starts the phase train at twice `offset`. What interactions do to that in each
+    pulse is known only to be about `damping`, and looks just like a phase error."""
+    found, values = solution.estimate("phase"), solution.values
+    doubt = 2 * values["offset"] * values["damping"]
+    return Estimate(found.value, math.hypot(found.error, doubt), "rad")
 
 
 def _first_guesses(cycles: Reals, y: Reals, error: Reals) -> dict[str, Unknown]:
@@ -158,15 +166,14 @@ def _first_guesses(cycles: Reals, y: Reals, error: Reals) -> dict[str, Unknown]:
     }
 
 
-def _mixer(solution: Solution, mixer: Mapping[str, float] | None) -> dict[str, float]:
+def _mixer(found: Mapping[str, Estimate], mixer: Mapping[str, float] | None) -> dict[str, float]:
     """The mixer's true gain and skew, from what the present correction leaves of them."""
-    if mixer is None or not any(
-        solution.stands_out(name, 3) and abs(solution.values[name]) > _WORTH_SAVING
-        for name in ("imbalance", "phase")
-    ):
+    imbalance, phase = found["y_imbalance"], found["phase_error"]
+    is_slight = all(abs(e.value) <= max(3 * e.error, _WORTH_SAVING) for e in (imbalance, phase))
+    if mixer is None or is_slight:
         return {}
     believed = 1j * mixer["gain"] * np.exp(1j * math.radians(mixer["skew"]))
-    seen = 1j * (1 + solution.values["imbalance"]) * np.exp(1j * solution.values["phase"])
+    seen = 1j * (1 + imbalance.value) * np.exp(1j * phase.value)
     actual = (believed.real + believed.imag * seen) / 1j
     return {"mixer.gain": float(abs(actual)), "mixer.skew": math.degrees(np.angle(actual))}
 
