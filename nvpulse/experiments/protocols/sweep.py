@@ -256,5 +256,5 @@ def _rate(time: Reals, values: Reals, error: Reals) -> tuple[float, float]:
     except FitFailure:
         return math.nan, math.nan
     rate = solution.estimate("rate")
-    is_resolved = rate.error < max(scale, abs(rate.value) / 2)
+    is_resolved = rate.error < 10 * scale  # a poor fit keeps its wide error bar
     return (rate.value, rate.error) if is_resolved else (math.nan, math.nan)
