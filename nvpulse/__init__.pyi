@@ -9,6 +9,7 @@ from .design import compare as compare
 from .design import diagnose as diagnose
 from .design import repair as repair
 from .design import search as search
+from .design.diagnosis import sample_scales as sample_scales
 from .drivers import Bench as Bench
 from .drivers import load_bench as load_bench
 from .errors import CheckError as CheckError

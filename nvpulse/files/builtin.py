@@ -26,6 +26,8 @@ def builtin_files(kind: Kind) -> dict[str, Path]:
 
 def locate(kind: Kind, name_or_path: str | Path) -> Path:
     """The file that a built-in name or a path stands for. A built-in name wins."""
+    if not isinstance(name_or_path, str | Path):
+        raise InputError(f"Expected the name or path of a {kind}, not {quote(name_or_path)}.")
     builtins = builtin_files(kind)
     if isinstance(name_or_path, str) and name_or_path.strip().lower() in builtins:
         return builtins[name_or_path.strip().lower()]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from itertools import islice
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -153,6 +154,6 @@ def cycle_counts(cycles: int | Iterable[int]) -> tuple[int, ...]:
     if not 0 < len(counts) <= 100_000:
         raise InputError("cycles: give from 1 to 100,000 cycle counts.")
     for count in counts:
-        if not isinstance(count, int | np.integer) or not 0 <= count <= MOST_CYCLES:
+        if not (isinstance(count, Real) and 0 <= float(count) <= MOST_CYCLES and count % 1 == 0):
             raise InputError(f"cycles: {count} is not a whole number from 0 to {MOST_CYCLES:,}.")
     return tuple(map(int, counts))

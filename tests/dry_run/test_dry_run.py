@@ -290,3 +290,14 @@ def test_a_spin_lock_of_any_length_plays_on_a_carrier(bench_file):
     run = dry_run(lock, bench, ONE_SPIN, [1000, 10**8])
     assert run.mismatches == ()
     assert run.dynamics.polarization["y"][0] == pytest.approx(1, abs=1e-4)
+
+
+def test_xyz_counts_in_the_samples_interaction(cli, tmp_path):
+    (tmp_path / "nmr.toml").write_text('interaction = "dipolar"\nfields = ["0 Hz"]')
+    flags = ("dry-run", "droid-r2d2", "--xyz", "0.2,-0.3,0.1", "--cycles", 1, "--sample")
+    assert "x 0.2667, y 0.4333, z 0.3" in cli(*flags, "nmr.toml", "--tau", "40ns").out  # (1 − g)/3
+    assert cli(*flags, "pair").status == 2
+
+
+def test_cycle_counts_may_be_whole_floats():
+    assert dry_run("xy4", sample="pair", cycles=np.linspace(0, 4, 3)).dynamics.cycles == (0, 2, 4)

@@ -2,6 +2,7 @@ from nvpulse.cli import options, targets
 from nvpulse.cli.output import emit, progress_bar, report_written
 from nvpulse.drivers import load_bench
 from nvpulse.report.page import check_output, write_output
+from nvpulse.simulators.spins import load_sample
 
 
 def command(
@@ -36,7 +37,8 @@ def command(
     """
     loaded = load_bench(bench)
     timed = options.timed_sequence(sequence, tau, t90, lambda_, unit, loaded.shape)
-    timed = targets.engineered(timed, xyz, keep_disorder)
+    diamond = load_sample(sample)
+    timed = targets.engineered(timed, xyz, keep_disorder, diamond.interaction)
     counts = None if cycles is None else options.parse_cycles(cycles)
     if output:
         check_output(output)
@@ -46,7 +48,7 @@ def command(
         run = dry_run(
             timed,
             loaded,
-            sample,
+            diamond,
             counts,
             require=require,
             strict=strict,
