@@ -35,13 +35,13 @@ def command(
       nvpulse dry-run droid-r2d2 -o report.html
       nvpulse dry-run dirac2 --bench pulseblaster --cycles 0:40:11 -o dry-run.png
     """
+    if output:
+        check_output(output)
     loaded = load_bench(bench)
     timed = options.timed_sequence(sequence, tau, t90, lambda_, unit, loaded.shape)
     diamond = load_sample(sample)
     timed = targets.engineered(timed, xyz, keep_disorder, diamond.interaction)
     counts = None if cycles is None else options.parse_cycles(cycles)
-    if output:
-        check_output(output)
     from nvpulse.experiments.dry_run import dry_run
 
     with progress_bar("Simulating") as progress:
