@@ -37,7 +37,7 @@ def write_seqx(name: str, steps: Sequence[Step]) -> bytes:
     names = {wave: content_name(name.encode(), wave.digest) for wave in waves}
     return _archive(
         {
-            f"Sequences/{name}.sml": _undated(_table(name, steps, names)),
+            f"Sequences/{name}.sml": _table(name, steps, names).encode("ascii"),
             **{f"Waveforms/{label}.wfmx": _wfmx(wave) for wave, label in names.items()},
             "setup.xml": TektronixAWG70000Base._makeSetupFile(name).encode(),
             "userNotes.txt": b"",
@@ -62,7 +62,7 @@ def _table(name: str, steps: Sequence[Step], names: Mapping[Block, str]) -> str:
     head, *bodies, last = re.split(r"<Step>\s*<StepNumber>\d+", xml)
     body = dict(zip(kinds[:-1], bodies, strict=True))
     rows = enumerate([*(body[step] for step in steps[:-1]), last], start=1)
-    xml = re.sub(r'(?<=StepCount=")\d+', str(len(steps)), head)
+    xml = re.sub(r'(?<=StepCount=")\d+', str(len(steps)), _undated(head))
     xml += "".join(f"<Step>\r\n<StepNumber>{number}{rest}" for number, rest in rows)
     return re.sub(r'(?<=offset=")\d{9}', f"{len(xml):09d}", xml, count=1)
 
@@ -71,12 +71,12 @@ def _wfmx(wave: Block) -> bytes:
     header = TektronixAWG70000Base._makeWFMXFileHeader(wave.length, markers_included=True)
     levels = np.repeat(wave.levels[0].astype("<f4"), wave.ticks)
     markers = np.repeat(wave.levels[1].astype(np.uint8), wave.ticks)
-    return _undated(header) + levels.tobytes() + markers.tobytes()
+    return _undated(header).encode("ascii") + levels.tobytes() + markers.tobytes()
 
 
-def _undated(xml: str) -> bytes:
+def _undated(xml: str) -> str:
     # The same length as a real time stamp, because the header states its own length.
-    return _TIMESTAMP.sub("2020-01-01T00:00:00.000+00:00", xml).encode("ascii")
+    return _TIMESTAMP.sub("2020-01-01T00:00:00.000+00:00", xml)
 
 
 def _archive(files: Mapping[str, bytes]) -> bytes:

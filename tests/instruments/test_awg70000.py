@@ -94,6 +94,25 @@ def test_our_sequence_table_is_the_one_that_qcodes_would_write():
 
 
 @pytest.mark.parametrize(
+    ("damage", "problem"),
+    [
+        (lambda xml: xml.replace(b">9</StepNumber>", b">8</StepNumber>"), "step 9 is out of order"),
+        (lambda xml: xml.replace(b"<StepNumber>9</StepNumber>", b""), "begin with its number"),
+        (lambda xml: re.sub(rb"(?s)<Step>.*?</Step>", rb"<!--\g<0>-->", xml, count=1), "number"),
+        (lambda xml: xml.replace(b"</Step>", b"", 1), "mismatched tag"),
+    ],
+)
+def test_a_damaged_table_is_refused_though_equal_steps_are_parsed_once(damage, problem):
+    content = small_build("awg70002a", [1, 2, 3, 30, 31, 32]).uploads["awg"].content
+    damaged = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(damaged, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, damage(old.read(name)) if name.endswith(".sml") else old.read(name))
+    with pytest.raises(SeqxError, match=problem):
+        read_seqx(damaged.getvalue())
+
+
+@pytest.mark.parametrize(
     ("limits", "repeats", "problem"),
     [
         ({"min_points": 4800}, 1, "illegal length"),

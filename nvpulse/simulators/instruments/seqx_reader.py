@@ -15,6 +15,7 @@ from nvpulse.timeline import Block
 
 _NAMESPACE = "{http://www.tektronix.com}"
 _LARGEST_CONTENT = 2 * 10**9
+_STEP_START = re.compile(rb"<Step>\s*<StepNumber>(\d{1,9})</StepNumber>")
 
 
 class SeqxError(ValueError):
@@ -76,21 +77,37 @@ def _text(element: ElementTree.Element, tag: str) -> str:
 
 
 def _read_steps(xml: bytes) -> Iterator[TableStep]:
-    for number, step in enumerate(ElementTree.fromstring(xml).iter(_NAMESPACE + "Step"), start=1):
-        if int(_text(step, "StepNumber")) != number:
+    """A sweep has thousands of steps that differ only in number, so each text is parsed once."""
+    head, *rest = _STEP_START.split(xml)
+    numbers, texts = rest[::2], rest[1::2]
+    distinct = list(dict.fromkeys(texts))
+    root = ElementTree.fromstring(b"<Step>".join([head, *distinct]))
+    steps = list(root.iter(_NAMESPACE + "Step"))
+    if len(steps) != len(distinct):
+        raise SeqxError("a step does not begin with its number")
+    elements = dict(zip(distinct, steps, strict=True))
+    known: dict[bytes, TableStep] = {}
+    for number, (stated, text) in enumerate(zip(numbers, texts, strict=True), start=1):
+        if int(stated) != number:
             raise SeqxError(f"step {number} is out of order")
-        if any(kind.text != "Waveform" for kind in step.iter(_NAMESPACE + "AssetType")):
-            raise SeqxError("subsequences are not emulated")
-        count = int(_text(step, "RepeatCount"))
-        if count < 1:
-            raise SeqxError(f"step {number} has a repeat count of {count}")
-        target = _text(step, "GoTo")
-        yield TableStep(
-            assets=tuple(asset.text or "" for asset in step.iter(_NAMESPACE + "AssetName")),
-            repeats={"Once": 1, "Infinite": 0, "RepeatCount": count}[_text(step, "Repeat")],
-            waits=_text(step, "WaitInput") != "None",
-            go_to={"Next": None, "First": 1, "StepIndex": int(_text(step, "GoToStep"))}[target],
-        )
+        if text not in known:
+            known[text] = _read_step(elements[text], number)
+        yield known[text]
+
+
+def _read_step(step: ElementTree.Element, number: int) -> TableStep:
+    if any(kind.text != "Waveform" for kind in step.iter(_NAMESPACE + "AssetType")):
+        raise SeqxError("subsequences are not emulated")
+    count = int(_text(step, "RepeatCount"))
+    if count < 1:
+        raise SeqxError(f"step {number} has a repeat count of {count}")
+    target = _text(step, "GoTo")
+    return TableStep(
+        assets=tuple(asset.text or "" for asset in step.iter(_NAMESPACE + "AssetName")),
+        repeats={"Once": 1, "Infinite": 0, "RepeatCount": count}[_text(step, "Repeat")],
+        waits=_text(step, "WaitInput") != "None",
+        go_to={"Next": None, "First": 1, "StepIndex": int(_text(step, "GoToStep"))}[target],
+    )
 
 
 def _read_waveform(content: bytes) -> Block:
