@@ -1,10 +1,8 @@
 """The errors that nvpulse raises on purpose. Each carries the command line's exit status."""
 
 import difflib
-import importlib
 from collections.abc import Iterable
 from dataclasses import dataclass
-from types import ModuleType
 
 
 class NvpulseError(Exception):
@@ -61,14 +59,3 @@ def quote(text: object) -> str:
     """A user's text as it may stand in a one-line message."""
     shown = str(text)
     return repr(shown if len(shown) <= 60 else shown[:57] + "...")
-
-
-def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise InputError(
-            f"This needs the package {module}, which could not be imported ({error}). "
-            f'In the nvpulse folder, run: pip install ".[{extra}]"'
-        ) from error

@@ -15,7 +15,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from nvpulse.errors import InputError, import_extra, quote
+from nvpulse.errors import InputError, quote
+from nvpulse.extras import import_extra
 
 Argument = TypeVar("Argument")
 Result = TypeVar("Result")

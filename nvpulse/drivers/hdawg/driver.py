@@ -23,7 +23,8 @@ from nvpulse.drivers.generator import (
 from nvpulse.drivers.hdawg.encoding import CLOCK, Nodes, SeqcUpload, encode, samples
 from nvpulse.drivers.hdawg.options import GRANULE, read_address, read_options
 from nvpulse.drivers.hdawg.seqc import CoreProgram
-from nvpulse.errors import InputError, InstrumentError, import_extra
+from nvpulse.errors import InputError, InstrumentError
+from nvpulse.extras import import_extra
 
 _MARK_LOW = 18
 _CLOCK_LOCKED, _CLOCK_BUSY = 0, 2

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 
 from nvpulse.drivers.pulseblaster.words import Board, Word
-from nvpulse.errors import InputError, InstrumentError, import_extra, quote
+from nvpulse.errors import InputError, InstrumentError, quote
+from nvpulse.extras import import_extra
 
 _selection = threading.RLock()
 _MOST_BOARDS = 32

@@ -13,7 +13,8 @@ from ipaddress import IPv4Address
 from typing import Any
 
 from nvpulse.drivers.pulsestreamer.steps import Steps
-from nvpulse.errors import InputError, InstrumentError, import_extra, quote
+from nvpulse.errors import InputError, InstrumentError, quote
+from nvpulse.extras import import_extra
 
 _log = logging.getLogger("nvpulse")
 _ADDRESS = re.compile(r"([0-9.]{7,15})(?::([0-9]{1,5}):([0-9]{1,5}))?")

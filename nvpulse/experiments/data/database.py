@@ -99,7 +99,8 @@ class Run:
     def write(self, points: range, values: Mapping[str, Reals]) -> None:
         """QCoDeS only appends, and an average must replace the one before."""
         known = (each.name for each in (*self.layout.axes, *self.layout.columns))
-        columns = {name: self.layout.on_grid(name).flat[points] for name in known} | dict(values)
+        rows = slice(points.start, points.stop)
+        columns = {name: self.layout.on_grid(name).flat[rows] for name in known} | dict(values)
         names = ", ".join(map(_quoted, ("id", *columns)))
         marks = ", ".join("?" * (len(columns) + 1))
         ids = range(points.start + 1, points.stop + 1)

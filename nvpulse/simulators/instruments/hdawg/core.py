@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from nvpulse.errors import import_extra
+from nvpulse.extras import import_extra
 from nvpulse.simulators.instruments.hdawg.seqc import (
     Loop,
     PlayWave,

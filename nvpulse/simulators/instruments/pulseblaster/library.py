@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
-from nvpulse.errors import InputError, import_extra
+from nvpulse.errors import InputError
+from nvpulse.extras import import_extra
 from nvpulse.simulators.instruments.pulseblaster.board import Board
 from nvpulse.simulators.instruments.pulseblaster.core import (
     LATENCY,

@@ -52,7 +52,7 @@ class Superoperators:
             self._static += self._real(qutip.lindblad_dissipator(jump))
 
     def _generator(self, hamiltonian: Reals | Complexes) -> Reals:
-        return self._real(qutip.liouvillian(qutip.Qobj(hamiltonian, dtype="csr")))
+        return self._real(qutip.liouvillian(qutip.Qobj(hamiltonian).to("csr")))
 
     def _real(self, superoperator: qutip.Qobj) -> Reals:
         matrix = superoperator.full()
