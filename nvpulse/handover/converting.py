@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+from nvpulse import theory
 from nvpulse.display import Displayable
 from nvpulse.drivers import Bench, load_bench
 from nvpulse.errors import InputError, quote, suggest
@@ -14,7 +16,6 @@ from nvpulse.sequences import Gap, Pulse, Sequence, SequenceLike, Step, TimedSeq
 from nvpulse.sequences.formats import open_controls, pulse_table
 from nvpulse.sequences.formats.matrix_files import MATRIX_SUFFIXES, matrix_file
 from nvpulse.sequences.formats.native import frames_give_same_steps
-from nvpulse.theory import xxz
 from nvpulse.units import Value, format_time
 
 FORMATS = {
@@ -60,14 +61,17 @@ def convert(
     tau: Value | None = None,
     t90: Value | None = None,
     lambda_: Value | None = None,
+    couplings: str | Iterable[Value] | None = None,
+    keep_disorder: Value | None = None,
     bench: str | Path | Bench | None = None,
     cycles: int | Iterable[int] | None = None,
     starts: Iterable[str] | None = None,
 ) -> Converted:
     """Write a sequence in the format that `to`, or else the extension, names.
 
-    A `tau` or `t90` given here goes into the file. `bench`, `cycles` and `starts` describe the
-    shots of the format `samples`; every other format holds one cycle.
+    A `tau` or `t90` given here goes into the file, and so do the gaps that `lambda_`, `couplings`
+    and `keep_disorder` engineer. `bench`, `cycles` and `starts` describe the shots of the format
+    `samples`; every other format holds one cycle.
     """
     target = Path(path)
     kind, suffix = _format(target, to), target.suffix.lower()
@@ -76,7 +80,10 @@ def convert(
     if isinstance(sequence, str | Path):
         _refuse_same_file(Path(sequence), target)
         sequence = load(sequence, unit=unit)
-    timed = _timed(sequence, tau, t90, lambda_)
+    if (lambda_, keep_disorder) != (None, None) or couplings is not None:
+        sequence = _engineered(_timed(sequence, tau, t90), lambda_, couplings, keep_disorder)
+        tau = t90 = None  # the gaps suit these alone, so the file gets both
+    timed = _timed(sequence, tau, t90)
     if kind == "samples":
         shots = (1 if cycles is None else cycles, starts or ("+x",))
         content, notes = _samples(timed, load_bench(bench or "awg70002a"), shots, suffix)
@@ -115,19 +122,30 @@ def _refuse_same_file(source: Path, target: Path) -> None:
         raise InputError(f"{target} is the file being read. Write to another name.")
 
 
+def _engineered(
+    timed: TimedSequence,
+    lambda_: Value | None,
+    couplings: str | Iterable[Value] | None,
+    kept: Value | None,
+) -> TimedSequence:
+    if lambda_ is not None and couplings is not None:
+        raise InputError("--lambda and --xyz both set the couplings. Give one of them.")
+    timed = timed if lambda_ is None else theory.xxz(timed, lambda_)
+    timed = timed if couplings is None else theory.xyz(timed, couplings)
+    return timed if kept is None else theory.keep_disorder(timed, kept)
+
+
 def _timed(
-    sequence: Sequence | TimedSequence, tau: Value | None, t90: Value | None, lambda_: Value | None
+    sequence: Sequence | TimedSequence, tau: Value | None, t90: Value | None
 ) -> TimedSequence:
     """The timing to write. Every time that was asked for becomes the sequence's own."""
     is_timed = isinstance(sequence, TimedSequence)
     if is_timed and (tau, t90) != (None, None):
         raise InputError("The sequence is already timed. Leave out tau and t90.")
     timed = sequence if isinstance(sequence, TimedSequence) else sequence.timed(tau, t90)
-    if lambda_ is not None:
-        timed = xxz(timed, lambda_)
-    own, both = timed.sequence, is_timed or lambda_ is not None
-    own = replace(own, tau=timed.tau) if both or tau is not None else own
-    own = replace(own, t90=timed.t90) if both or t90 is not None else own
+    own = timed.sequence
+    own = replace(own, tau=timed.tau) if is_timed or tau is not None else own
+    own = replace(own, t90=timed.t90) if is_timed or t90 is not None else own
     return replace(timed, sequence=own)
 
 
@@ -138,6 +156,9 @@ def _description(timed: TimedSequence, suffix: str) -> _Export:
     sequence = replace(timed.sequence, steps=tuple(_steps_as_timed(timed)))
     notes = _target_notes(timed)
     if suffix == ".toml":
+        if lost := _claims_of_the_target(timed):
+            sequence = replace(sequence, claims=tuple(c for c in sequence.claims if c not in lost))
+            notes.append(f"It does not claim {', '.join(lost)}, for which that target is needed.")
         return to_toml(sequence), notes
     if not sequence.has_frames:
         raise InputError(
@@ -156,6 +177,15 @@ def _description(timed: TimedSequence, suffix: str) -> _Export:
     if sequence.tau is not None and suffix in (".npy", ".mat"):
         notes.append("The durations are in seconds. Read the file with --unit s.")
     return matrix_file(sequence, suffix), notes
+
+
+def _claims_of_the_target(timed: TimedSequence) -> list[str]:
+    """Those that hold against the engineered target, and would fail in a file without it."""
+    if not _target_notes(timed):
+        return []
+    plain = replace(timed, target=None, kept_disorder=Fraction(0))
+    lost = set(theory.check(plain).failures) - set(theory.check(timed).failures)
+    return [claim for claim in timed.sequence.claims if claim in lost]
 
 
 def _steps_as_timed(timed: TimedSequence) -> Iterator[Step]:

@@ -127,6 +127,29 @@ def test_convert_reports_what_it_inferred(cli):
     assert 'tau = "20 ns"\nframes = "+z +y +x*2 +y +z"' in Path("m.toml").read_text()
 
 
+@pytest.mark.parametrize("target", ["a.toml", "a.csv --to pulses"])
+@pytest.mark.parametrize(
+    "flags",
+    ["--xyz 0.5,0.3,0.2", "--keep-disorder 0.1", "--lambda 0.5 --keep-disorder 0.05 --tau 40ns"],
+)
+def test_engineered_gaps_go_into_the_file(flags, target, cli):
+    assert "engineered" in cli("convert", "droid-r2d2", *target.split(), *flags.split()).out
+    written, meant, plain = (
+        [pulse["start_ns"] for pulse in cli("compile", *words, "--json").json["pulses"]]
+        for words in (target.split()[:1], ["droid-r2d2", *flags.split()], ["droid-r2d2"])
+    )
+    assert written == pytest.approx(meant, abs=1e-6) and written != plain
+
+
+@pytest.mark.parametrize(
+    ("flags", "lost"), [("--lambda 0.5", {"ising"}), ("--keep-disorder 0.1", {"disorder"})]
+)
+def test_a_file_does_not_claim_what_needs_the_target(flags, lost, cli):
+    notes = cli("convert", "droid-r2d2", "a.toml", *flags.split(), "--json").json["notes"]
+    assert set(load("droid-r2d2").claims) - set(load("a.toml").claims) == lost
+    assert f"does not claim {lost.pop()}" in notes[-1]
+
+
 def test_the_pulse_table(cli):
     assert cli("convert", "wahuha", "p.csv", "--to", "pulses", "--tau", "1us").status == 0
     assert Path("p.csv").read_text().split()[:3] == [
@@ -146,6 +169,7 @@ def test_the_pulse_table(cli):
         ("xy8 a.csv --cycles 4", "--to samples only"),
         ("xy8 a.csv --to open-controls --t90 0", "no ideal pulses"),
         ("xy8 a.npy --t90 5ns", "t90 of its own"),
+        ("droid-r2d2 a.toml --lambda 0 --xyz 0.5,0.3,0.2", "Give one of them"),
         ("kdd a.csv", "--to pulses"),
         ("xy8 nowhere/a.toml", "Cannot write"),
     ],

@@ -5,8 +5,9 @@ from typing import Annotated
 
 import typer
 
-from nvpulse.cli import options
+from nvpulse.cli import options, targets
 from nvpulse.cli.output import emit
+from nvpulse.theory.interactions import three_numbers
 from nvpulse.units import exact, parse_time
 
 Target = Annotated[Path, typer.Argument(metavar="OUT", help="The file to write.")]
@@ -27,6 +28,8 @@ def command(
     tau: options.Tau = None,
     t90: options.T90 = None,
     lambda_: options.Lambda = None,
+    xyz: targets.Xyz = None,
+    keep_disorder: targets.KeepDisorder = None,
     unit: options.Unit = None,
     bench: options.OptionalBench = None,
     cycles: options.Cycles = None,
@@ -62,6 +65,8 @@ def command(
         tau=None if tau is None else parse_time(tau, "--tau"),
         t90=None if t90 is None else parse_time(t90, "--t90"),
         lambda_=None if lambda_ is None else exact(lambda_, "--lambda"),
+        couplings=None if xyz is None else three_numbers(xyz, "--xyz"),
+        keep_disorder=None if keep_disorder is None else exact(keep_disorder, "--keep-disorder"),
         bench=bench,
         cycles=None if cycles is None else options.parse_cycles(cycles),
         starts=None if prepare is None else prepare.split(","),
