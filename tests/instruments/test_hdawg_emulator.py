@@ -16,6 +16,7 @@ from zhinst.utils import convert_awg_waveform
 
 from nvpulse.simulators.instruments.hdawg import HDAWGEmulator
 from nvpulse.simulators.instruments.hdawg.seqc import SeqcError, read_seqc
+from nvpulse.simulators.instruments.hdawg.server import DataServer
 from nvpulse.simulators.instruments.hdawg.stacking import stacked
 from nvpulse.timeline import Block, Timeline, repeated
 
@@ -198,3 +199,13 @@ def test_stacking_equals_the_samples_side_by_side(several):
     rows = [line.window().to_samples()[0] for line in several]
     expected = [np.pad(row, (0, max(map(len, rows)) - len(row))) for row in rows]
     np.testing.assert_array_equal(stacked(several).window().to_samples(), expected)
+
+
+def test_a_wildcard_gets_many_nodes_as_a_snapshot_asks_for_them():
+    server = DataServer(HDAWGEmulator())
+    server.is_open = True
+    server.set("/dev8000/sigouts/1/on", 1)
+    reply = server.get("dev8000/*", flat=True, excludevectors=True)
+    assert [reply[f"/dev8000/sigouts/{k}/on"]["value"] for k in range(3)] == [[0], [1], [0]]
+    assert all("value" in node for node in reply.values())
+    assert len(server.get("/dev8000/sigouts/*/on", flat=True)) == 8

@@ -1,6 +1,7 @@
 """What zhinst-toolkit asks of a `zhinst.core.ziDAQServer`, answered without a network."""
 
 import json
+from collections.abc import Iterator
 from fnmatch import fnmatchcase
 from typing import Any, Protocol
 
@@ -54,9 +55,9 @@ class DataServer:
             }
         )
 
-    def get(self, paths: str, **_: Any) -> dict[str, Any]:
+    def get(self, paths: str, *, excludevectors: bool = False, **_: Any) -> dict[str, Any]:
         reply: dict[str, Any] = {}
-        for path in paths.lower().split(","):
+        for path in self._matching(paths, excludevectors):
             value = self._read(path)
             if type(self._device.nodes.get(self._below(path))) in _TYPES:
                 reply[path] = {"timestamp": [0], "value": [value]}
@@ -89,6 +90,15 @@ class DataServer:
     def sync(self) -> None:
         if not self.is_open:
             raise RuntimeError("The connection to the data server is closed.")
+
+    def _matching(self, paths: str, without_vectors: bool) -> Iterator[str]:
+        for path in ("/" + each.removeprefix("/") for each in paths.lower().split(",")):
+            if "*" not in path:
+                yield path
+                continue
+            for found, node in json.loads(self.listNodesJSON(path)).items():
+                if not without_vectors or node["Type"] != "ZIVectorData":
+                    yield found
 
     def _read(self, path: str) -> Any:
         self.sync()
