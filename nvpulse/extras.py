@@ -27,10 +27,17 @@ def import_extra(module: str, extra: str) -> ModuleType:
 @cache
 def _outdated(extra: str) -> str | None:
     """A lab often has its vendor's package already, and then pip never saw the extra's bounds."""
-    with contextlib.suppress(metadata.PackageNotFoundError):
-        for needed in map(Requirement, metadata.requires("nvpulse") or ()):
-            if needed.marker and needed.marker.evaluate({"extra": extra}):
-                installed = metadata.version(needed.name)
-                if not needed.specifier.contains(installed, prereleases=True):
-                    return f"{needed.name}{needed.specifier}, and {installed} is installed"
+    for needed in _requirements(extra):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            installed = metadata.version(needed.name)
+            if not needed.specifier.contains(installed, prereleases=True):
+                return f"{needed.name}{needed.specifier}, and {installed} is installed"
     return None
+
+
+def _requirements(extra: str) -> list[Requirement]:
+    try:
+        declared = map(Requirement, metadata.requires("nvpulse") or ())
+    except metadata.PackageNotFoundError:  # run from a checkout that is not installed
+        return []
+    return [each for each in declared if each.marker and each.marker.evaluate({"extra": extra})]
