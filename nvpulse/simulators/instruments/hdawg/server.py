@@ -36,11 +36,6 @@ class DataServer:
         self.is_open = False
 
     def listNodesJSON(self, pattern: str, *_: Any, **__: Any) -> str:
-        self.sync()
-        listed = {path: (value, False) for path, value in _OWN_NODES.items()}
-        for path, value in self._device.nodes.items():
-            if not path.startswith("raw/"):
-                listed[f"/{SERIAL}/{path}"] = value, self._device.is_writable(path)
         return json.dumps(
             {
                 path: {
@@ -50,8 +45,7 @@ class DataServer:
                     "Type": _TYPES.get(type(value), "ZIVectorData"),
                     "Unit": "None",
                 }
-                for path, (value, is_writable) in listed.items()
-                if fnmatchcase(path, pattern.lower())
+                for path, (value, is_writable) in self._listed(pattern).items()
             }
         )
 
@@ -91,13 +85,22 @@ class DataServer:
         if not self.is_open:
             raise RuntimeError("The connection to the data server is closed.")
 
+    def _listed(self, pattern: str) -> dict[str, tuple[Any, bool]]:
+        """The value of each matching node, and whether it is writable."""
+        self.sync()
+        listed = {path: (value, False) for path, value in _OWN_NODES.items()}
+        for path, value in self._device.nodes.items():
+            if not path.startswith("raw/"):
+                listed[f"/{SERIAL}/{path}"] = value, self._device.is_writable(path)
+        return {path: node for path, node in listed.items() if fnmatchcase(path, pattern.lower())}
+
     def _matching(self, paths: str, without_vectors: bool) -> Iterator[str]:
         for path in ("/" + each.removeprefix("/") for each in paths.lower().split(",")):
             if "*" not in path:
                 yield path
                 continue
-            for found, node in json.loads(self.listNodesJSON(path)).items():
-                if not without_vectors or node["Type"] != "ZIVectorData":
+            for found, (value, _) in self._listed(path).items():
+                if not without_vectors or type(value) in _TYPES:
                     yield found
 
     def _read(self, path: str) -> Any:
