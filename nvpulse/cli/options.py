@@ -85,19 +85,13 @@ def timed_sequence(
     sequence: str,
     tau: str | None,
     t90: str | None,
-    lambda_: str | None = None,
     unit: str | None = None,
     shape: Shape = SQUARE,
 ) -> TimedSequence:
     """The sequence that the shared flags describe."""
     gap = None if tau is None else parse_time(tau, "--tau")
     quarter = None if t90 is None else parse_time(t90, "--t90")
-    timed = load(sequence, unit=unit).timed(gap, quarter, shape=shape)
-    if lambda_ is None:
-        return timed
-    from nvpulse.theory import xxz
-
-    return xxz(timed, exact(lambda_, "--lambda"))
+    return load(sequence, unit=unit).timed(gap, quarter, shape=shape)
 
 
 def parse_values(

@@ -1,13 +1,13 @@
-"""The flags that engineer a target beyond --lambda."""
+"""The flags that engineer a target."""
 
+from fractions import Fraction
 from typing import Annotated
 
 import typer
 
-from nvpulse.errors import InputError
 from nvpulse.sequences import TimedSequence
-from nvpulse.theory import keep_disorder, xyz
-from nvpulse.theory.interactions import Interaction, three_numbers
+from nvpulse.theory import targets
+from nvpulse.theory.interactions import Interaction, Triple, three_numbers
 from nvpulse.units import exact
 
 Xyz = Annotated[
@@ -20,12 +20,23 @@ KeepDisorder = Annotated[
 ]
 
 
+def parse(
+    lambda_: str | None, couplings: str | None, kept: str | None
+) -> tuple[Fraction | None, Triple | None, Fraction | None]:
+    """The values of --lambda, --xyz and --keep-disorder."""
+    return (
+        None if lambda_ is None else exact(lambda_, "--lambda"),
+        None if couplings is None else three_numbers(couplings, "--xyz"),
+        None if kept is None else exact(kept, "--keep-disorder"),
+    )
+
+
 def engineered(
-    timed: TimedSequence, couplings: str | None, kept: str | None, interaction: Interaction = "nv"
+    timed: TimedSequence,
+    lambda_: str | None,
+    couplings: str | None,
+    kept: str | None,
+    interaction: Interaction = "nv",
 ) -> TimedSequence:
-    """The timing that --xyz and --keep-disorder ask for."""
-    if couplings is not None:
-        if timed.target:
-            raise InputError("--lambda and --xyz both set the couplings. Give one of them.")
-        timed = xyz(timed, three_numbers(couplings, "--xyz"), interaction=interaction)
-    return timed if kept is None else keep_disorder(timed, exact(kept, "--keep-disorder"))
+    """The timing that those flags ask for."""
+    return targets.engineered(timed, *parse(lambda_, couplings, kept), interaction=interaction)

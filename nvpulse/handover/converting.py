@@ -6,7 +6,6 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from nvpulse import theory
 from nvpulse.display import Displayable
 from nvpulse.drivers import Bench, load_bench
 from nvpulse.errors import InputError, quote, suggest
@@ -16,6 +15,8 @@ from nvpulse.sequences import Gap, Pulse, Sequence, SequenceLike, Step, TimedSeq
 from nvpulse.sequences.formats import open_controls, pulse_table
 from nvpulse.sequences.formats.matrix_files import MATRIX_SUFFIXES, matrix_file
 from nvpulse.sequences.formats.native import frames_give_same_steps
+from nvpulse.theory import check
+from nvpulse.theory.targets import engineered
 from nvpulse.units import Value, format_time
 
 FORMATS = {
@@ -80,10 +81,7 @@ def convert(
     if isinstance(sequence, str | Path):
         _refuse_same_file(Path(sequence), target)
         sequence = load(sequence, unit=unit)
-    if (lambda_, keep_disorder) != (None, None) or couplings is not None:
-        sequence = _engineered(_timed(sequence, tau, t90), lambda_, couplings, keep_disorder)
-        tau = t90 = None  # the gaps suit these alone, so the file gets both
-    timed = _timed(sequence, tau, t90)
+    timed = _timed(sequence, tau, t90, lambda_, couplings, keep_disorder)
     if kind == "samples":
         shots = (1 if cycles is None else cycles, starts or ("+x",))
         content, notes = _samples(timed, load_bench(bench or "awg70002a"), shots, suffix)
@@ -122,30 +120,19 @@ def _refuse_same_file(source: Path, target: Path) -> None:
         raise InputError(f"{target} is the file being read. Write to another name.")
 
 
-def _engineered(
-    timed: TimedSequence,
-    lambda_: Value | None,
-    couplings: str | Iterable[Value] | None,
-    kept: Value | None,
-) -> TimedSequence:
-    if lambda_ is not None and couplings is not None:
-        raise InputError("--lambda and --xyz both set the couplings. Give one of them.")
-    timed = timed if lambda_ is None else theory.xxz(timed, lambda_)
-    timed = timed if couplings is None else theory.xyz(timed, couplings)
-    return timed if kept is None else theory.keep_disorder(timed, kept)
-
-
 def _timed(
-    sequence: Sequence | TimedSequence, tau: Value | None, t90: Value | None
+    sequence: Sequence | TimedSequence, tau: Value | None, t90: Value | None, *aims: Any
 ) -> TimedSequence:
     """The timing to write. Every time that was asked for becomes the sequence's own."""
     is_timed = isinstance(sequence, TimedSequence)
     if is_timed and (tau, t90) != (None, None):
         raise InputError("The sequence is already timed. Leave out tau and t90.")
     timed = sequence if isinstance(sequence, TimedSequence) else sequence.timed(tau, t90)
-    own = timed.sequence
-    own = replace(own, tau=timed.tau) if is_timed or tau is not None else own
-    own = replace(own, t90=timed.t90) if is_timed or t90 is not None else own
+    timed = engineered(timed, *aims)
+    # Engineered gaps suit one τ and t90, so the file gets both.
+    own, both = timed.sequence, is_timed or any(aim is not None for aim in aims)
+    own = replace(own, tau=timed.tau) if both or tau is not None else own
+    own = replace(own, t90=timed.t90) if both or t90 is not None else own
     return replace(timed, sequence=own)
 
 
@@ -181,10 +168,10 @@ def _description(timed: TimedSequence, suffix: str) -> _Export:
 
 def _claims_of_the_target(timed: TimedSequence) -> list[str]:
     """Those that hold against the engineered target, and would fail in a file without it."""
-    if not _target_notes(timed):
+    if not timed.is_engineered:
         return []
     plain = replace(timed, target=None, kept_disorder=Fraction(0))
-    lost = set(theory.check(plain).failures) - set(theory.check(timed).failures)
+    lost = set(check(plain).failures) - set(check(timed).failures)
     return [claim for claim in timed.sequence.claims if claim in lost]
 
 
@@ -239,6 +226,6 @@ def _timing(timed: TimedSequence) -> str:
 
 
 def _target_notes(timed: TimedSequence) -> list[str]:
-    if timed.target is None and not timed.kept_disorder:
+    if not timed.is_engineered:
         return []
     return ["The gaps are engineered. The file holds their lengths, and not the target they meet."]

@@ -40,7 +40,7 @@ def to_qudi(sequence: SequenceLike) -> str:
         tau=float(tau),
         t90=float(timed.t90) if has_t90 else 0.0,
         tau_samples=split if split <= _FINEST_SPLIT else 1,
-        engineered=timed.target is not None or bool(timed.kept_disorder),
+        engineered=timed.is_engineered,
         period=timed.period_cycles,
         steps="".join(f"    {step!r},\n" for step in steps),
         prepare={axis: _around(timed, 0, axis, 1)[0] for axis in AXES},

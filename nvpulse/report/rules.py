@@ -105,7 +105,7 @@ def engineering(timed: TimedSequence) -> Iterator[str]:
         yield f"\nEngineered for λ = {float(3 * z - 1):.6g}." if x == y else f"\nShares: {shares}."
     if timed.kept_disorder:
         yield f"\nKeeps {float(timed.kept_disorder):.6g} of the disorder along z."
-    if timed.target or timed.kept_disorder:
+    if timed.is_engineered:
         gaps = sorted({time for step, time in timed.timed_steps() if isinstance(step, Gap)})
         more = ", ..." if len(gaps) > 6 else ""
         yield f" Gaps last {', '.join(map(format_time, gaps[:6]))}{more}."

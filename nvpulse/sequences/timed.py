@@ -75,6 +75,11 @@ class TimedSequence(Plottable):
     def name(self) -> str:
         return self.sequence.name
 
+    @property
+    def is_engineered(self) -> bool:
+        """Whether the gaps were set to meet a target or to keep disorder."""
+        return self.target is not None or bool(self.kept_disorder)
+
     @cached_property
     def cycle_time(self) -> Fraction:
         pairs, order = self.distinct_steps

@@ -69,6 +69,22 @@ def xyz(
     return _engineer(timed, _shares_for(wanted, native), f"g = {_triple(wanted)}", reach)
 
 
+def engineered(
+    timed: TimedSequence,
+    lambda_: Value | None = None,
+    couplings: str | Iterable[Value] | None = None,
+    kept: Value | None = None,
+    *,
+    interaction: Interaction = "nv",
+) -> TimedSequence:
+    """`xxz` or `xyz`, and then `keep_disorder`, for those that are given."""
+    if lambda_ is not None and couplings is not None:
+        raise InputError("--lambda and --xyz both set the couplings. Give one of them.")
+    timed = timed if lambda_ is None else xxz(timed, lambda_)
+    timed = timed if couplings is None else xyz(timed, couplings, interaction=interaction)
+    return timed if kept is None else keep_disorder(timed, kept)
+
+
 def retarget(timed: TimedSequence) -> TimedSequence:
     """Meet a sequence's own targets again, after its gaps were changed."""
     if timed.target is None:

@@ -56,8 +56,8 @@ def command(
 
         instrument = load_bench(bench)
     shape = instrument.shape if instrument else SQUARE
-    timed = options.timed_sequence(sequence, tau, t90, lambda_, unit, shape)
-    timed = targets.engineered(timed, xyz, keep_disorder, form)
+    timed = options.timed_sequence(sequence, tau, t90, unit, shape)
+    timed = targets.engineered(timed, lambda_, xyz, keep_disorder, form)
     grid = instrument.on_grid(timed) if instrument else None
     report = check(grid.timed if grid else timed, require=require, strict=strict, interaction=form)
     explanation = explain(report, scales=scales, table=table)

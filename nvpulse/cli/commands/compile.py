@@ -31,8 +31,8 @@ def command(
 
     loaded = None if bench is None else load_bench(bench)
     shape = loaded.shape if loaded else SQUARE
-    timed = options.timed_sequence(sequence, tau, t90, lambda_, unit, shape)
-    timed = targets.engineered(timed, xyz, keep_disorder)
+    timed = options.timed_sequence(sequence, tau, t90, unit, shape)
+    timed = targets.engineered(timed, lambda_, xyz, keep_disorder)
     counts = options.parse_cycles(cycles or "1")
     compiled = compile_sequence(timed, loaded, counts, starts=prepare.split(","))
     written = compiled.save(output) if output else ()

@@ -7,8 +7,7 @@ import typer
 
 from nvpulse.cli import options, targets
 from nvpulse.cli.output import emit
-from nvpulse.theory.interactions import three_numbers
-from nvpulse.units import exact, parse_time
+from nvpulse.units import parse_time
 
 Target = Annotated[Path, typer.Argument(metavar="OUT", help="The file to write.")]
 To = Annotated[
@@ -57,6 +56,7 @@ def command(
     """
     from nvpulse.handover import convert
 
+    anisotropy, couplings, kept = targets.parse(lambda_, xyz, keep_disorder)
     converted = convert(
         sequence,
         target,
@@ -64,9 +64,9 @@ def command(
         unit=unit,
         tau=None if tau is None else parse_time(tau, "--tau"),
         t90=None if t90 is None else parse_time(t90, "--t90"),
-        lambda_=None if lambda_ is None else exact(lambda_, "--lambda"),
-        couplings=None if xyz is None else three_numbers(xyz, "--xyz"),
-        keep_disorder=None if keep_disorder is None else exact(keep_disorder, "--keep-disorder"),
+        lambda_=anisotropy,
+        couplings=couplings,
+        keep_disorder=kept,
         bench=bench,
         cycles=None if cycles is None else options.parse_cycles(cycles),
         starts=None if prepare is None else prepare.split(","),

@@ -39,8 +39,8 @@ def command(
     if output is not None:
         figure_format(output)
     loaded = load_sample(sample)
-    timed = options.timed_sequence(sequence, tau, t90, lambda_, unit)
-    timed = targets.engineered(timed, xyz, keep_disorder, loaded.interaction)
+    timed = options.timed_sequence(sequence, tau, t90, unit)
+    timed = targets.engineered(timed, lambda_, xyz, keep_disorder, loaded.interaction)
     diagnosis = diagnose(timed, loaded, spins=spins, seed=seed)
     if output is not None:
         diagnosis.plot(output)

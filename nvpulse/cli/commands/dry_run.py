@@ -38,9 +38,9 @@ def command(
     if output:
         check_output(output)
     loaded = load_bench(bench)
-    timed = options.timed_sequence(sequence, tau, t90, lambda_, unit, loaded.shape)
+    timed = options.timed_sequence(sequence, tau, t90, unit, loaded.shape)
     diamond = load_sample(sample)
-    timed = targets.engineered(timed, xyz, keep_disorder, diamond.interaction)
+    timed = targets.engineered(timed, lambda_, xyz, keep_disorder, diamond.interaction)
     counts = None if cycles is None else options.parse_cycles(cycles)
     from nvpulse.experiments.dry_run import dry_run
 

@@ -220,8 +220,9 @@ def _calibrate(flags: Flags, protocol: str, save: bool, **keywords: Any) -> None
 def _timed(
     flags: Flags, described: tuple[str, Any, Any, Any, Any], xyz: str | None, kept: str | None
 ) -> TimedSequence:
-    timed = options.timed_sequence(*described, shape=flags.loaded_bench.shape)
-    return targets.engineered(timed, xyz, kept, flags.interaction)
+    sequence, tau, t90, lambda_, unit = described
+    timed = options.timed_sequence(sequence, tau, t90, unit, flags.loaded_bench.shape)
+    return targets.engineered(timed, lambda_, xyz, kept, flags.interaction)
 
 
 def _scan(text: str | None, flag: str, unit: str) -> tuple[Fraction, ...] | None:

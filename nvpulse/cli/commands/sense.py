@@ -6,8 +6,8 @@ from nvpulse.cli import options, targets
 from nvpulse.cli.output import emit
 from nvpulse.errors import InputError
 from nvpulse.report.output import figure_format
-from nvpulse.theory import sense, tune, xxz
-from nvpulse.units import exact, parse_frequency
+from nvpulse.theory import sense, tune
+from nvpulse.units import parse_frequency
 
 
 def command(
@@ -47,9 +47,7 @@ def command(
     timed = options.timed_sequence(sequence, tau, t90, unit=unit)
     if wanted is not None:
         timed = tune(timed, wanted)  # first, since τ decides which targets can be reached
-    if lambda_ is not None:
-        timed = xxz(timed, exact(lambda_, "--lambda"))
-    timed = targets.engineered(timed, xyz, keep_disorder)
+    timed = targets.engineered(timed, lambda_, xyz, keep_disorder)
     sensing = sense(timed, cycles=cycles, frequency=wanted)
     if output is not None:
         sensing.plot(output)

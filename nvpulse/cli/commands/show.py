@@ -20,8 +20,8 @@ def command(
       nvpulse show droid-r2d2
       nvpulse show matrix.csv --unit ns -o diagram.svg
     """
-    timed = options.timed_sequence(sequence, tau, t90, lambda_, unit)
-    timed = targets.engineered(timed, xyz, keep_disorder)
+    timed = options.timed_sequence(sequence, tau, t90, unit)
+    timed = targets.engineered(timed, lambda_, xyz, keep_disorder)
     if output:
         timed.plot(output)
     emit(timed, as_json)

@@ -53,8 +53,8 @@ def command(
     if output is not None:
         figure_format(output)
     loaded = load_sample(sample)
-    timed = options.timed_sequence(sequence, tau, t90, lambda_, unit)
-    timed = targets.engineered(timed, xyz, keep_disorder, loaded.interaction)
+    timed = options.timed_sequence(sequence, tau, t90, unit)
+    timed = targets.engineered(timed, lambda_, xyz, keep_disorder, loaded.interaction)
     counts = None if cycles is None else options.parse_cycles(cycles)
     with progress_bar("Simulating") as progress:
         dynamics = simulate(

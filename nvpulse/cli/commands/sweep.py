@@ -49,7 +49,7 @@ def command(
     shape = flags.loaded_bench.shape
     result = flags.measure(
         "sweep",
-        options.timed_sequence(sequence, None if is_scan else taus, t90, None, unit, shape),
+        options.timed_sequence(sequence, None if is_scan else taus, t90, unit, shape),
         lambdas=None if lambdas is None else options.parse_values(lambdas, "--lambda"),
         couplings=[triple for text in couplings for triple in _line(text)] if couplings else None,
         taus=options.parse_values(taus, "--tau", parse_time) if taus and is_scan else None,

@@ -33,8 +33,8 @@ def command(
       nvpulse upload droid-r2d2 --bench my-bench.yaml --cycles 0:40:21 --prepare +x,+z --start
     """
     loaded = load_bench(bench).with_addresses(address or ())
-    timed = options.timed_sequence(sequence, tau, t90, lambda_, unit, loaded.shape)
-    timed = targets.engineered(timed, xyz, keep_disorder)
+    timed = options.timed_sequence(sequence, tau, t90, unit, loaded.shape)
+    timed = targets.engineered(timed, lambda_, xyz, keep_disorder)
     counts = options.parse_cycles(cycles or "1")
     from nvpulse.experiments.upload import upload
 
