@@ -12,11 +12,11 @@ import numpy as np
 from harness import best_times, peak_memory, report
 
 from nvpulse.design import compare, search
-from nvpulse.design.candidates import Family
-from nvpulse.design.chance import stream
-from nvpulse.design.funnel import screen
-from nvpulse.design.goals import Goal
-from nvpulse.design.screening import count_held
+from nvpulse.design.kernels.rng import stream
+from nvpulse.design.kernels.screening import count_held
+from nvpulse.design.searching.goals import Goal
+from nvpulse.design.searching.paper.candidates import Family
+from nvpulse.design.searching.paper.funnel import screen
 from nvpulse.simulators.executor import Executor
 from nvpulse.units import format_time
 

@@ -32,7 +32,7 @@ from nvpulse.simulators.spins import (
     t80,
 )
 from nvpulse.simulators.spins.engines.basis import polarized
-from nvpulse.simulators.spins.engines.chebyshev import Propagator
+from nvpulse.simulators.spins.engines.state_vector.chebyshev import Propagator
 from nvpulse.theory import xxz
 
 SAMPLE = load_sample("dense-nv")

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 class Displayable:
-    """A value drawn by the module `nvpulse.report.<_view>`.
+    """A value drawn by the module `nvpulse.report.views.<_view>`.
 
     That module has `terminal(value)` and, if there is a picture, `figure(value)`. It is looked
     up by name when first needed, so the physics never depends on the drawing.
@@ -20,14 +20,14 @@ class Displayable:
     _view: ClassVar[str]
 
     def __rich__(self) -> "RenderableType":
-        return _report(self._view).terminal(self)
+        return _report(f"views.{self._view}").terminal(self)
 
     def _repr_html_(self) -> str:
-        return _report("notebook").as_html(self, _report(self._view))
+        return _report("notebook").as_html(self, _report(f"views.{self._view}"))
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
         # IPython adds the HTML. Left alone, it would store a dataclass's whole repr beside it.
-        return {"text/plain": _report("notebook").as_text(self, _report(self._view))}
+        return {"text/plain": _report("notebook").as_text(self, _report(f"views.{self._view}"))}
 
 
 class Plottable(Displayable):
@@ -35,7 +35,7 @@ class Plottable(Displayable):
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         """The picture, saved if `path` (.png, .svg or .pdf) is given. A notebook shows it once."""
-        figure = _report(self._view).figure(self)
+        figure = _report(f"views.{self._view}").figure(self)
         if path is None:
             _report("figure").show_after_cell(figure)
         else:

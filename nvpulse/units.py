@@ -3,7 +3,8 @@
 import math
 import re
 from fractions import Fraction
-from numbers import Rational
+from numbers import Rational, Real
+from typing import cast
 
 from quantiphy import Quantity
 
@@ -56,6 +57,19 @@ def exact(number: Value, place: str = "number") -> Fraction:
     if not finite:
         raise InputError(f"{place}: {quote(number)} is not a finite number. Write it like 0.5.")
     return Fraction(f"{number:.15g}")
+
+
+def whole_number(number: object, place: str, least: int, most: int) -> int:
+    """A count from `least` to `most`. A float like 1e5 will do, if it has no fraction."""
+    is_number = isinstance(number, Real) and not isinstance(number, bool)
+    if not is_number or number % 1 != 0:  # type: ignore[operator]
+        raise InputError(f"{place}: {quote(number)} is not a whole number.")
+    count = int(cast(float, number))
+    if not least <= count <= most:
+        raise InputError(
+            f"{place}: {quote(number)} is out of range. Give from {least} to {most:,}."
+        )
+    return count
 
 
 def parse_quantity(value: Value, unit: str, place: str) -> Fraction:

@@ -17,8 +17,8 @@ from nvpulse.errors import InputError, quote, suggest
 from nvpulse.theory.interactions import Interaction
 
 if TYPE_CHECKING:
-    from nvpulse.experiments.data.result import Result
     from nvpulse.experiments.lab import Lab
+    from nvpulse.experiments.result import Result
 
 Database = Annotated[Path, typer.Option("--db", metavar="FILE", help="The QCoDeS database.")]
 DEFAULT_DATABASE = Path("nvpulse.db")

@@ -36,7 +36,7 @@ class Rounding:
 class GridTiming(Displayable):
     """A cycle as `requested`, and as `timed` on a grid of `tick` seconds, if there is one."""
 
-    _view = "timing"
+    _view = "instruments.timing"
 
     requested: TimedSequence
     timed: TimedSequence

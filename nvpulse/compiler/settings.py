@@ -210,7 +210,7 @@ class AcField(Schema):
     phase: ParameterPath
 
 
-class Line(Schema):
+class LineSettings(Schema):
     """The simulated path to the diamond. What is left out is ideal, or as calibrated."""
 
     rise_time: Time = Fraction(0)
@@ -242,7 +242,7 @@ class Settings(Schema):
     detector: ParameterPath | None = None
     repetitions: Annotated[int, Field(ge=1, le=10**12)] = 2_000_000
     test_field: AcField | None = None
-    line: Line = Line()
+    line: LineSettings = LineSettings()
 
     @property
     def tick(self) -> Fraction:

@@ -1,9 +1,9 @@
-from .comparing import Comparison as Comparison
-from .comparing import compare as compare
+from .comparing.comparison import Comparison as Comparison
+from .comparing.comparison import compare as compare
+from .comparing.ranking import Merit as Merit
 from .diagnosis import Diagnosis as Diagnosis
 from .diagnosis import diagnose as diagnose
-from .ranking import Merit as Merit
-from .repairing import Repair as Repair
-from .repairing import repair as repair
-from .searching import Search as Search
-from .searching import search as search
+from .repairing.repair import Repair as Repair
+from .repairing.repair import repair as repair
+from .searching.search import Search as Search
+from .searching.search import search as search

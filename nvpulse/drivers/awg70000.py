@@ -20,7 +20,6 @@ from nvpulse.drivers.generator import (
     Capabilities,
     Init,
     PortProgram,
-    Progress,
     Upload,
     Usage,
     comes_true,
@@ -33,6 +32,7 @@ from nvpulse.drivers.visa import ScpiGenerator
 from nvpulse.errors import InstrumentError, LimitError
 from nvpulse.files import Schema, validate
 from nvpulse.timeline import Block
+from nvpulse.types import Progress
 
 _BYTES_PER_POINT, _BYTES_PER_WAVEFORM, _BYTES_PER_TRACK_STEP = 5, 1500, 800
 _SMALLEST_RANGE = 0.25

@@ -42,7 +42,7 @@ class _StationFile(Schema):
 class Bench(Displayable):
     """The instruments of a lab and how they are wired. Nothing is contacted before `connect`."""
 
-    _view = "bench"
+    _view = "instruments.bench"
 
     path: Path
     settings: Settings

@@ -15,10 +15,9 @@ from numpy.typing import ArrayLike
 from nvpulse.compiler import Clocking
 from nvpulse.errors import InputError, LimitError, Violation, quote
 from nvpulse.timeline import Timeline
+from nvpulse.types import Progress
 from nvpulse.units import Value, format_quantity, parse_quantity
 
-Progress = Callable[[float, float], None]
-"""Called with the work done and the whole work."""
 Init = Mapping[str, Any]
 """The `init` table of an instrument in a bench file."""
 

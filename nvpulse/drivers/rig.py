@@ -17,8 +17,9 @@ from qcodes.station import Station
 
 from nvpulse.drivers.bench import SETUP_TYPE, Bench, Entry, references
 from nvpulse.drivers.build import Build
-from nvpulse.drivers.generator import Progress, PulseGenerator
+from nvpulse.drivers.generator import PulseGenerator
 from nvpulse.errors import InputError, InstrumentError, NvpulseError
+from nvpulse.types import Progress
 
 _log = logging.getLogger("nvpulse")
 _opened_from: WeakKeyDictionary[Instrument, Entry] = WeakKeyDictionary()

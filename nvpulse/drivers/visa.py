@@ -11,8 +11,9 @@ from typing import Any
 from pyvisa import constants
 from qcodes.instrument import VisaInstrument
 
-from nvpulse.drivers.generator import Progress, PulseGenerator, parse_timeout
+from nvpulse.drivers.generator import PulseGenerator, parse_timeout
 from nvpulse.errors import InstrumentError
+from nvpulse.types import Progress
 from nvpulse.units import Value
 
 _CHUNK = 2**20

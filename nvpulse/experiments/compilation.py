@@ -19,7 +19,7 @@ from nvpulse.units import nanoseconds
 class Compiled(Displayable):
     """`rules` are taken on the timing as played. `builds` are empty without a bench."""
 
-    _view = "compiled"
+    _view = "instruments.compiled"
 
     timing: GridTiming
     rules: RuleReport

@@ -9,10 +9,9 @@ import numpy as np
 
 from nvpulse.display import Plottable
 from nvpulse.drivers import Bench, Build, load_bench
-from nvpulse.drivers.generator import Progress
 from nvpulse.experiments.compilation import Compiled, compile_sequence
-from nvpulse.experiments.emulation import EmulatedRig
-from nvpulse.experiments.playback import LineEffect, Mismatch, find_mismatches, line_effect
+from nvpulse.experiments.emulated.playback import LineEffect, Mismatch, find_mismatches, line_effect
+from nvpulse.experiments.emulated.rig import EmulatedRig
 from nvpulse.sequences import AXES, SequenceLike, as_timed, cycle_counts
 from nvpulse.simulators.line import Arrival
 from nvpulse.simulators.spins import (
@@ -23,6 +22,7 @@ from nvpulse.simulators.spins import (
     evolve,
     load_sample,
 )
+from nvpulse.types import Progress
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Rehearsal:
 class DryRun(Plottable):
     """`dynamics` is None only if the played shots are too broken to be read."""
 
-    _view = "dry_run"
+    _view = "instruments.dry_run"
 
     compiled: Compiled
     rehearsals: tuple[Rehearsal, ...]

@@ -11,12 +11,12 @@ from nvpulse.drivers import Bench, Rig, load_bench
 from nvpulse.drivers.calibration import require_own_file
 from nvpulse.errors import InputError, quote, suggest
 from nvpulse.experiments.acquisition.detector import require_detector
-from nvpulse.experiments.acquisition.measuring import Options, Site, measure
 from nvpulse.experiments.acquisition.plan import Plan
-from nvpulse.experiments.data.result import Result
-from nvpulse.experiments.emulation import EmulatedRig
+from nvpulse.experiments.emulated.rig import EmulatedRig
+from nvpulse.experiments.measuring import Options, Site, measure
 from nvpulse.experiments.parameters import SequenceParameters
 from nvpulse.experiments.protocols import PROTOCOLS, sweep
+from nvpulse.experiments.result import Result
 from nvpulse.sequences import SequenceLike, as_timed
 from nvpulse.simulators.executor import Scheduler
 from nvpulse.simulators.instruments.photons import Diamond

@@ -9,9 +9,9 @@ from qcodes.validators import Numbers
 
 from nvpulse.errors import InputError
 from nvpulse.experiments.acquisition.plan import Plan
-from nvpulse.experiments.data.result import Result
 from nvpulse.experiments.protocols.shots import POLARIZATIONS, TIME
 from nvpulse.experiments.protocols.sweep import ACHIEVED
+from nvpulse.experiments.result import Result
 from nvpulse.sequences import TimedSequence
 from nvpulse.sequences.timed import MOST_CYCLES
 

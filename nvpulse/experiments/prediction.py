@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from nvpulse.drivers.generator import Progress
 from nvpulse.errors import InputError
-from nvpulse.experiments.data.record import decoded
-from nvpulse.experiments.data.result import Result
 from nvpulse.experiments.lab import emulate
+from nvpulse.experiments.result import Result
+from nvpulse.experiments.storage.record import decoded
 from nvpulse.simulators.spins import SampleLike, load_sample
+from nvpulse.types import Progress
 
 # So many photons that shot noise is a few parts in a million.
 _COUNT_RATE, _REPETITIONS = 1e9, 10**12

@@ -7,13 +7,13 @@ from typing import Any
 
 from nvpulse.display import Displayable
 from nvpulse.drivers import Bench, Build, load_bench
-from nvpulse.drivers.generator import Progress
 from nvpulse.errors import CheckError
 from nvpulse.experiments.compilation import Compiled, compile_sequence
 from nvpulse.experiments.dry_run import rehearse
-from nvpulse.experiments.emulation import EmulatedRig
+from nvpulse.experiments.emulated.rig import EmulatedRig
 from nvpulse.sequences import SequenceLike
 from nvpulse.theory import RuleReport
+from nvpulse.types import Progress
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,7 +21,7 @@ class Uploaded(Displayable):
     """`sent` is False if the instruments already held the program. `forced` lists the
     objections that were overruled."""
 
-    _view = "uploaded"
+    _view = "instruments.uploaded"
 
     compiled: Compiled
     sent: bool

@@ -37,7 +37,7 @@ _Export = tuple[str | bytes, list[str]]
 class Converted(Displayable):
     """`notes` say what was inferred on reading, and what the written file cannot hold."""
 
-    _view = "converted"
+    _view = "sequences.converted"
 
     name: str
     path: Path

@@ -24,7 +24,7 @@ from nvpulse.sequences.formats.labels import (
     seconds_in,
 )
 from nvpulse.sequences.formats.layout import readings
-from nvpulse.sequences.formats.reading import HOW_TO_LABEL, Reading
+from nvpulse.sequences.formats.reading import HOW_TO_LABEL, Interpretation
 from nvpulse.sequences.notation import refuse_too_fine
 from nvpulse.sequences.steps import LONGEST_GAP, Frame
 from nvpulse.units import format_exact, format_time, parse_time
@@ -101,7 +101,7 @@ def read_matrix(
     return FrameMatrix(frames, tau, t90, tuple(notes))
 
 
-def _refuse_blanks(table: Table, reading: Reading) -> None:
+def _refuse_blanks(table: Table, reading: Interpretation) -> None:
     """Between spaces, nothing tells which of a row's cells was left blank."""
     in_columns = reading.across == "column"
     rows = reading.lines.values() if in_columns else reading.positions
@@ -115,9 +115,9 @@ def _refuse_blanks(table: Table, reading: Reading) -> None:
 
 
 def _only_sound_reading(
-    table: Table, options: list[Reading], mark: str | None
-) -> tuple[Reading, list[_Entry], bool]:
-    sound: list[tuple[Reading, list[_Entry], bool]] = []
+    table: Table, options: list[Interpretation], mark: str | None
+) -> tuple[Interpretation, list[_Entry], bool]:
+    sound: list[tuple[Interpretation, list[_Entry], bool]] = []
     faults = []
     for reading in options:
         reader = CellReader(reading.along, mark)
@@ -141,7 +141,9 @@ def _only_sound_reading(
     return sound[0]
 
 
-def _entries(table: Table, reading: Reading, reader: CellReader) -> Iterator[_Entry | InputError]:
+def _entries(
+    table: Table, reading: Interpretation, reader: CellReader
+) -> Iterator[_Entry | InputError]:
     direction, duration = cache(reader.direction), cache(reader.duration)
     for number, position in enumerate(reading.positions):
         cells = reading.cells(table, position)
@@ -162,19 +164,19 @@ def _sound_entries(entries: Iterator[_Entry | InputError]) -> list[_Entry]:
     return sound
 
 
-def _place(table: Table, reading: Reading, number: int) -> str:
+def _place(table: Table, reading: Interpretation, number: int) -> str:
     position = reading.positions[number]
     place = table.place(reading.across, position)
     return place if place.endswith(f" {number + 1}") else f"{place} (frame {number + 1})"
 
 
-def _describe(reading: Reading, entries: list[_Entry]) -> str:
+def _describe(reading: Interpretation, entries: list[_Entry]) -> str:
     frames = " ".join(str(Frame(*entry[:3])) for entry in entries[:6])
     return f"with one frame a {reading.across} as {frames}{' ...' * (len(entries) > 6)}"
 
 
 def _duration_notes(
-    table: Table, reading: Reading, settings: Settings, unit: str | None
+    table: Table, reading: Interpretation, settings: Settings, unit: str | None
 ) -> Iterator[str]:
     times = {"τ": settings.tau, "t90": settings.t90}
     given = [f"{key} = {format_time(time)}" for key, time in times.items() if time is not None]
@@ -192,7 +194,11 @@ def _duration_notes(
 
 
 def _measured(
-    table: Table, reading: Reading, entries: list[_Entry], unit: str | None, tau: Fraction | None
+    table: Table,
+    reading: Interpretation,
+    entries: list[_Entry],
+    unit: str | None,
+    tau: Fraction | None,
 ) -> tuple[tuple[Frame, ...], Fraction | None]:
     """The frames with their lengths in τ, and τ if it is known."""
     first_use: dict[tuple[Fraction, str | None], int] = {}

@@ -49,7 +49,7 @@ class Sequence(Plottable):
     only if the source gave them. `notes` say what was chosen on the user's behalf.
     """
 
-    _view = "sequence"
+    _view = "sequences.sequence"
 
     steps: tuple[Step, ...]
     _: KW_ONLY

@@ -57,7 +57,7 @@ class TimedSequence(Plottable):
     `kept_disorder` is the mean of the frame's z component that is left in on purpose.
     """
 
-    _view = "sequence"
+    _view = "sequences.sequence"
 
     sequence: "Sequence"
     tau: Fraction

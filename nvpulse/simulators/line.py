@@ -20,7 +20,7 @@ _PHASE_LINES = {"plus_x": 1, "plus_y": 1j, "minus_x": -1, "minus_y": -1j}
 
 
 @dataclass(frozen=True)
-class Line:
+class SignalPath:
     """The physical path. `ports` gives (instrument, port) for each role of the wiring.
 
     `delays` count from the microwave's own, in seconds; that of `trigger` is the time from the
@@ -55,7 +55,7 @@ class Arrival:
     resolution: float
 
 
-def transmit(playbacks: Mapping[str, Playback | None], line: Line) -> Arrival:
+def transmit(playbacks: Mapping[str, Playback | None], line: SignalPath) -> Arrival:
     """What reaches the diamond while each instrument plays as given."""
     playing = {name: playback for name, playback in playbacks.items() if playback}
     master = playing.get(line.ports["laser"][0])
@@ -104,7 +104,7 @@ def _triggered(slave: Playback, triggers: list[Span], latency: int, lead: Timeli
     return Timeline(lead.tick, channels, tuple(items))
 
 
-def _drive(wired: Timeline, delays: list[int], line: Line, full_scale: float) -> Timeline:
+def _drive(wired: Timeline, delays: list[int], line: SignalPath, full_scale: float) -> Timeline:
     kernel = rise_kernel(line.rise_time / float(wired.tick))
 
     def microwave(block: Block) -> Block:
@@ -129,7 +129,7 @@ def _drive(wired: Timeline, delays: list[int], line: Line, full_scale: float) ->
     return map_periodic(drive, lock_in, turns.denominator * hold)
 
 
-def _mixed(block: Block, line: Line) -> Block:
+def _mixed(block: Block, line: SignalPath) -> Block:
     i, q, *switch = block.levels
     quadrature = line.gain * np.exp(1j * math.radians(90 + line.skew))
     field = (i + line.offset[0] + quadrature * (q + line.offset[1])) * (switch[0] if switch else 1)
@@ -147,6 +147,6 @@ def _switched(block: Block, roles: tuple[str, ...]) -> Block:
     return Block.of(block.ticks, [field.real, field.imag])
 
 
-def _amplified(block: Block, line: Line) -> Block:
+def _amplified(block: Block, line: SignalPath) -> Block:
     levels = compressed(block.levels, line.compression) if line.compression else block.levels
     return Block.of(block.ticks, line.rabi * levels)

@@ -20,7 +20,7 @@ Window = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Reading:
+class Readout:
     """A laser pulse with a signal gate in it, and the `run` since the laser pulse before.
 
     The gates are (start, stop) in seconds after the laser comes on. `reference` is None if no
@@ -32,7 +32,7 @@ class Reading:
     reference: Window | None
 
 
-def readings(arrival: Arrival, *, detuning: float = 0.0) -> list[Reading]:
+def readings(arrival: Arrival, *, detuning: float = 0.0) -> list[Readout]:
     """One reading for each signal gate that opens in the light, after an earlier laser pulse."""
     tick = float(arrival.drive.tick)
     lasers, references = arrival.spans["laser"], arrival.spans["reference"]
@@ -70,5 +70,5 @@ def readings(arrival: Arrival, *, detuning: float = 0.0) -> list[Reading]:
         dark = arrival.drive.cut(max(lasers[index - 1][1], 0), min(on, arrival.drive.length))
         later = references[bisect_left(references, (on, on)) :][:1]
         reference = since(later[0], on) if later and later[0][0] < off else None
-        found.append(Reading(Run(drive(dark.items), detuning=detuning), since(gate, on), reference))
+        found.append(Readout(Run(drive(dark.items), detuning=detuning), since(gate, on), reference))
     return found

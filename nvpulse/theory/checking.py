@@ -52,7 +52,7 @@ class RuleResult:
 class RuleReport(Plottable):
     """`couplings` is (gx, gy, gz) that `interaction` averages to, with the pulses counted."""
 
-    _view = "rules"
+    _view = "sequences.rules"
 
     timed: TimedSequence
     rules: Mapping[str, RuleResult]

@@ -25,7 +25,7 @@ class Explanation(Plottable):
     `reachable` holds the corners of the region of couplings that other gaps would give.
     """
 
-    _view = "explanation"
+    _view = "sequences.explanation"
 
     report: RuleReport
     motifs: tuple[Motif, ...]

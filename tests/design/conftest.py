@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nvpulse.design.walks import MIDDLE_COUNTS, MIDDLES, SKIP, code_of
+from nvpulse.design.kernels.frame_codes import MIDDLE_COUNTS, MIDDLES, SKIP, code_of
 
 
 @pytest.fixture(scope="session")

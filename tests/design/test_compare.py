@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from nvpulse.design import compare
-from nvpulse.design.robustness import robustness
+from nvpulse.design.comparing.robustness import robustness
 from nvpulse.sequences import Gap, Sequence, Shape, load
 from nvpulse.simulators.spins import simulate
 

@@ -3,18 +3,24 @@
 import numpy as np
 import pytest
 
-from nvpulse.design.annealing import gain_of
-from nvpulse.design.chance import stream
-from nvpulse.design.drafts import Draft
-from nvpulse.design.goals import Goal
-from nvpulse.design.model import Model
-from nvpulse.design.moves import mutate, unfold
-from nvpulse.design.pairs import LANES, joint_kinds, pair_losses, workspace
-from nvpulse.design.population import scored
-from nvpulse.design.scores import Strengths, magnus_error, scratch_for
-from nvpulse.design.starts import plan_of, random_levels
-from nvpulse.design.trials import Trials
-from nvpulse.design.walks import RELABELLINGS, is_joined, to_sequence, twists, whole_period
+from nvpulse.design.kernels.frame_codes import (
+    RELABELLINGS,
+    is_joined,
+    to_sequence,
+    twists,
+    whole_period,
+)
+from nvpulse.design.kernels.pair_model import LANES, joint_kinds, pair_losses, workspace
+from nvpulse.design.kernels.quick_model import Model
+from nvpulse.design.kernels.rng import stream
+from nvpulse.design.kernels.scores import Strengths, magnus_error, scratch_for
+from nvpulse.design.repairing.cycle import Draft
+from nvpulse.design.repairing.shortlist import Trials
+from nvpulse.design.searching.annealing.metropolis import gain_of
+from nvpulse.design.searching.annealing.moves import mutate, unfold
+from nvpulse.design.searching.annealing.starts import plan_of, random_levels
+from nvpulse.design.searching.goals import Goal
+from nvpulse.design.searching.population import scored
 from nvpulse.sequences import load
 from nvpulse.simulators.spins import load_sample, simulate
 from nvpulse.theory import ac_response, check

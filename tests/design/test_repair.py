@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from nvpulse.design import repair
-from nvpulse.design.cures import CONDITIONS, Surgery
-from nvpulse.design.drafts import DOUBLINGS, TRIPLINGS, Draft
-from nvpulse.design.walks import to_sequence
+from nvpulse.design.kernels.frame_codes import to_sequence
+from nvpulse.design.repairing.cycle import DOUBLINGS, TRIPLINGS, Draft
+from nvpulse.design.repairing.rerouting import CONDITIONS, Surgery
 from nvpulse.sequences import Frame, Sequence, load
 from nvpulse.simulators.spins import t80
 from nvpulse.theory import ZERO, check

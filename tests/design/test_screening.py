@@ -5,13 +5,8 @@ from itertools import permutations, product
 import numpy as np
 import pytest
 
-from nvpulse.design import sums
-from nvpulse.design.candidates import Family
-from nvpulse.design.chance import stream
-from nvpulse.design.funnel import BATCH, distinct, screen
-from nvpulse.design.goals import Goal
-from nvpulse.design.screening import count_held
-from nvpulse.design.walks import (
+from nvpulse.design.kernels import rule_sums
+from nvpulse.design.kernels.frame_codes import (
     SKIP,
     VECTORS,
     gap_lengths,
@@ -20,6 +15,11 @@ from nvpulse.design.walks import (
     twists,
     whole_period,
 )
+from nvpulse.design.kernels.rng import stream
+from nvpulse.design.kernels.screening import count_held
+from nvpulse.design.searching.goals import Goal
+from nvpulse.design.searching.paper.candidates import Family
+from nvpulse.design.searching.paper.funnel import BATCH, distinct, screen
 from nvpulse.sequences import RULE_NAMES, Sequence, load
 from nvpulse.simulators.executor import Executor
 from nvpulse.theory import ZERO, check
@@ -64,10 +64,10 @@ def test_the_sums_are_the_ideal_residuals(periods):
     for walk in periods:
         rules, time = check(to_sequence(walk)).rules, len(walk) // 2
         charges, weights = np.zeros((2, len(walk)), dtype=np.int64)
-        sums.weigh(walk, gap_lengths(len(walk)), np.array([1, 1, 1, 0, 0]), charges, weights)
+        rule_sums.weigh(walk, gap_lengths(len(walk)), np.array([1, 1, 1, 0, 0]), charges, weights)
         found = {
-            "disorder": np.divide(sums.row_sums(walk, charges), time),
-            "disorder-2": np.divide(sums.second_order_sums(walk, charges), 2 * time**3),
+            "disorder": np.divide(rule_sums.row_sums(walk, charges), time),
+            "disorder-2": np.divide(rule_sums.second_order_sums(walk, charges), 2 * time**3),
         }
         for name, a, b in (
             ("disorder-disorder", charges, charges),
@@ -75,7 +75,7 @@ def test_the_sums_are_the_ideal_residuals(periods):
             ("ising-ising", weights, weights),
         ):
             matrix = np.zeros((3, 3), dtype=np.int64)
-            sums.ordered_sums(walk, a, b, matrix)
+            rule_sums.ordered_sums(walk, a, b, matrix)
             found[name] = matrix * (1 - np.eye(3)) / time**2
             if b is weights:
                 found[name.split("-")[0] + "-heisenberg"] = matrix.sum(axis=1) / time**2

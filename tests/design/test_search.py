@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from nvpulse.design import search
-from nvpulse.design.goals import choose_goal
-from nvpulse.design.model import Model
+from nvpulse.design.kernels.quick_model import Model
+from nvpulse.design.searching.goals import choose_goal
 from nvpulse.errors import CheckError, LimitError, Violation
 from nvpulse.sequences import load
 from nvpulse.simulators.spins import load_sample, t80

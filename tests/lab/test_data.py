@@ -14,9 +14,9 @@ from qcodes.dataset import connect, load_by_id, load_from_netcdf, plot_dataset
 
 import nvpulse as nv
 from nvpulse.errors import InputError
-from nvpulse.experiments.data.result import load_readings, load_run
 from nvpulse.experiments.lab import emulate
 from nvpulse.experiments.prediction import predict
+from nvpulse.experiments.result import load_readings, load_run
 
 SWEEP = ("sweep", "droid-r2d2", "--lambda", "0,0.25", "--cycles", "0,2,4", "--sample", "trio")
 IN_THREE = (*SWEEP, "--points-per-upload", "2", "--seed", "7", "--json")

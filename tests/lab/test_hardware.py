@@ -13,11 +13,11 @@ from ruamel.yaml import YAML
 from nvpulse.compiler import readout_shot
 from nvpulse.drivers import load_bench
 from nvpulse.errors import InputError, InstrumentError
-from nvpulse.experiments.data.result import load_run
+from nvpulse.experiments.emulated.path import simulated_line
+from nvpulse.experiments.emulated.serving import serve
 from nvpulse.experiments.lab import connect, emulate
-from nvpulse.experiments.path import simulated_line
 from nvpulse.experiments.prediction import predict
-from nvpulse.experiments.serving import serve
+from nvpulse.experiments.result import load_run
 from nvpulse.files import read_yaml
 from nvpulse.simulators.instruments.detector import SimulatedDetector
 from nvpulse.simulators.instruments.photons import Diamond

@@ -11,12 +11,12 @@ import pytest
 
 import nvpulse as nv
 from nvpulse.errors import InputError, InstrumentError
-from nvpulse.experiments.data.result import load_run
 from nvpulse.experiments.dry_run import dry_run
 from nvpulse.experiments.lab import emulate
-from nvpulse.report import fit
+from nvpulse.experiments.result import load_run
 from nvpulse.report.page import measurement, recipe, rendering, traces, write_page
 from nvpulse.report.page.traces import Playing, channel_data
+from nvpulse.report.views.measurements import fit
 
 
 @pytest.fixture(autouse=True)
@@ -167,7 +167,7 @@ def test_a_calibration_has_its_fit_and_no_frames(page_of):
 
 def test_a_run_with_no_diagram_and_no_dynamics_still_has_a_page(failing, page_of, monkeypatch):
     monkeypatch.undo()
-    monkeypatch.setattr("nvpulse.report.sequence.MOST_DRAWN_STEPS", 3)
+    monkeypatch.setattr("nvpulse.report.views.sequences.sequence.MOST_DRAWN_STEPS", 3)
     text = text_of(page_of(replace(failing[0], dynamics=None)))
     assert "No picture: A diagram holds at most 3" in text
     assert "no spins were simulated" in text

@@ -1,10 +1,14 @@
 import importlib.util
+import shutil
+import subprocess
 import sys
 
 import pytest
 
+from nvpulse import jit
+
 SOURCE = """
-from nvpulse.simulators.spins.engines.lanes import kernel
+from nvpulse.jit import kernel
 
 @kernel
 def double(number):
@@ -27,3 +31,28 @@ def test_kernels_work_where_their_folder_cannot_be_written(tmp_path, monkeypatch
     spec.loader.exec_module(module)
     assert module.double(21) == 42
     assert any(tmp_path.rglob("*.nbc")) == has_home
+
+
+def test_an_edit_to_an_inlined_function_reaches_a_warm_cache(tmp_path):
+    package = tmp_path / "nvpulse"
+    package.mkdir()
+    (package / "__init__.py").touch()
+    shutil.copy(jit.__file__, package)
+    (package / "outer.py").write_text(
+        "from nvpulse.jit import kernel\nfrom nvpulse.middle import middle\n"
+        "@kernel\ndef outer():\n    return middle()\n"
+    )
+    (package / "middle.py").write_text(
+        "from nvpulse import constants\nfrom nvpulse.jit import inner\n"
+        "@inner\ndef middle():\n    return constants.SIGN\n"
+    )
+
+    def result_and_hits(sign):
+        (package / "constants.py").write_text(f"SIGN = {sign}\n")
+        code = "from nvpulse.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+        command = [sys.executable, "-c", code]
+        return subprocess.check_output(command, cwd=tmp_path, text=True).split()
+
+    assert result_and_hits(1) == ["1", "0"]
+    assert result_and_hits(1) == ["1", "1"]
+    assert result_and_hits(-1) == ["-1", "0"]

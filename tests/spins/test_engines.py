@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from nvpulse.errors import InputError
 from nvpulse.sequences import load
 from nvpulse.simulators.spins import Loop, Run, Segment, cycle_drive, evolve, load_sample, simulate
-from nvpulse.simulators.spins.engines import chebyshev, plan
 from nvpulse.simulators.spins.engines.basis import polarized
 from nvpulse.simulators.spins.engines.choice import configure
-from nvpulse.simulators.spins.engines.tree import Tree
+from nvpulse.simulators.spins.engines.schedule import matrix_program
+from nvpulse.simulators.spins.engines.schedule.tree import Tree
+from nvpulse.simulators.spins.engines.state_vector import chebyshev
 
 DENSE = load_sample("dense-nv").replace(detuning="0.2 MHz")
 LOPSIDED = [1, 0.3, -0.5]
@@ -82,21 +83,21 @@ def test_a_billion_loops_follow_the_closed_form():
 
 
 def _plan(runs):
-    return plan.make_plan(Tree(configure(DENSE, "exact", 0, 4, 1), runs), 16, axial=True)
+    return matrix_program.make_plan(Tree(configure(DENSE, "exact", 0, 4, 1), runs), 16, axial=True)
 
 
 def test_the_plan_multiplies_each_block_once_and_takes_powers(droid):
     body = cycle_drive(droid)
     once, often = (_plan([Run((Loop(body, count),), (1, 0, 0))]) for count in (1, 10**9))
-    assert once.count(plan.LEAF) == 2
-    assert once.count(plan.PRODUCT) < 28 < len(body) / 4
+    assert once.count(matrix_program.LEAF) == 2
+    assert once.count(matrix_program.PRODUCT) < 28 < len(body) / 4
     assert len(often.operations) < len(once.operations) + 2 * 30
 
 
 def test_a_flat_cycle_after_every_loop_costs_one_step_a_run(droid):
     body = cycle_drive(droid)
     runs = [Run((Loop(body, count), *body), (1, 0, 0)) for count in range(1, 101)]
-    assert _plan(runs).count(plan.APPLY) == 2 * len(runs)
+    assert _plan(runs).count(matrix_program.APPLY) == 2 * len(runs)
 
 
 @pytest.mark.parametrize("spins", [10, 12, 13, 18])

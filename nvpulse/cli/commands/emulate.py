@@ -22,7 +22,7 @@ def command(
       nvpulse emulate awg70002a --port 4000
       nvpulse emulate pulsestreamer
     """
-    from nvpulse.experiments.serving import serve
+    from nvpulse.experiments.emulated.serving import serve
 
     with contextlib.suppress(KeyboardInterrupt), serve(bench, port=port) as emulators:
         addresses = {name: emulator.connection["address"] for name, emulator in emulators.items()}

@@ -34,7 +34,7 @@ def command(
     """
     if output:
         check_output(output)
-    from nvpulse.experiments.data.result import load_run
+    from nvpulse.experiments.result import load_run
 
     result = load_run(run, db)
     if predict or (sample, spins, draws) != (None, None, None):

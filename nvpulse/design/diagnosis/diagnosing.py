@@ -45,7 +45,7 @@ class ErrorTerm:
 class Diagnosis(Plottable):
     """Pauli coefficients in Hz, with spin 0 as the first letter. None has the target subtracted."""
 
-    _view = "diagnosis"
+    _view = "design.diagnosis"
 
     timed: TimedSequence
     cluster: Cluster

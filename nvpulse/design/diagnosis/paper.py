@@ -40,7 +40,7 @@ class ErrorCurves:
 class PaperComparisons(Plottable):
     """Both sequences, with `ideal` and with `finite` pulses."""
 
-    _view = "paper"
+    _view = "design.paper"
 
     tau: Fraction
     t90: Fraction

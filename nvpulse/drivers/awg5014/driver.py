@@ -19,7 +19,6 @@ from nvpulse.drivers.generator import (
     Capabilities,
     Init,
     PortProgram,
-    Progress,
     Upload,
     comes_true,
     require_sample_rate,
@@ -27,6 +26,7 @@ from nvpulse.drivers.generator import (
 from nvpulse.drivers.visa import ScpiGenerator
 from nvpulse.errors import InputError, InstrumentError, LimitError, Violation, quote
 from nvpulse.files import validate
+from nvpulse.types import Progress
 from nvpulse.units import format_quantity
 
 _FOLDER = "C:\\Users\\OEM\\Documents"

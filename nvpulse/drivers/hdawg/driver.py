@@ -15,7 +15,6 @@ from nvpulse.drivers.generator import (
     Capabilities,
     Init,
     PortProgram,
-    Progress,
     PulseGenerator,
     Upload,
     require_sample_rate,
@@ -25,6 +24,7 @@ from nvpulse.drivers.hdawg.options import GRANULE, read_address, read_options
 from nvpulse.drivers.hdawg.seqc import CoreProgram
 from nvpulse.errors import InputError, InstrumentError
 from nvpulse.extras import import_extra
+from nvpulse.types import Progress
 
 _MARK_LOW = 18
 _CLOCK_LOCKED, _CLOCK_BUSY = 0, 2

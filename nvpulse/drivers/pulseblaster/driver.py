@@ -18,7 +18,6 @@ from nvpulse.drivers.generator import (
     Capabilities,
     Init,
     PortProgram,
-    Progress,
     PulseGenerator,
     Upload,
     comes_true,
@@ -29,6 +28,7 @@ from nvpulse.drivers.pulseblaster.encoding import BlasterUpload, encode
 from nvpulse.drivers.pulseblaster.instructions import Instruction, to_words
 from nvpulse.drivers.pulseblaster.words import ON, PORTS, Board, Opcode, Word
 from nvpulse.errors import InstrumentError, quote
+from nvpulse.types import Progress
 from nvpulse.units import Value, format_frequency, format_time
 
 _AT_REST = ("reset", "stopped")

@@ -21,7 +21,6 @@ from nvpulse.drivers.generator import (
     Capabilities,
     Init,
     PortProgram,
-    Progress,
     PulseGenerator,
     Upload,
     comes_true,
@@ -44,6 +43,7 @@ from nvpulse.drivers.pulsestreamer.steps import (
 from nvpulse.errors import InputError, InstrumentError, LimitError, Violation, quote, suggest
 from nvpulse.files import validate
 from nvpulse.timeline import Timeline
+from nvpulse.types import Progress
 from nvpulse.units import Value
 
 _ENDLESS = -1

@@ -10,10 +10,10 @@ import numpy as np
 from nvpulse.drivers import Rig
 from nvpulse.errors import InputError
 from nvpulse.experiments.acquisition.batches import Batch
-from nvpulse.experiments.acquisition.detector import SUMS, Detector, normalised
+from nvpulse.experiments.acquisition.detector import Detector, normalised
 from nvpulse.experiments.acquisition.plan import Conditions
-from nvpulse.experiments.data.table import AVERAGES, Data
-from nvpulse.simulators.spins.draws import Reals
+from nvpulse.experiments.storage.table import AVERAGES, SUMS, Data
+from nvpulse.types import Reals
 
 LEAST_CONTRAST = 5
 """In standard errors. Dividing by a less certain contrast gives numbers without meaning."""

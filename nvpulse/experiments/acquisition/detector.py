@@ -5,10 +5,8 @@ from qcodes.parameters import ParameterBase
 
 from nvpulse.drivers import Bench, Rig
 from nvpulse.errors import InputError, InstrumentError
-from nvpulse.simulators.spins.draws import Reals
-
-SUMS = ("blocks", "signal", "reference", "signal²", "reference²", "signal·reference")
-"""What is kept of each shot's readings. Sums add, so averaging takes no memory."""
+from nvpulse.experiments.storage.table import SUMS
+from nvpulse.types import Reals
 
 
 class Detector:

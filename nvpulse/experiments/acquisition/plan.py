@@ -9,7 +9,7 @@ import numpy as np
 
 from nvpulse.compiler import GridTiming, Rounding, Shot
 from nvpulse.errors import InputError
-from nvpulse.experiments.data.table import Data, Quantity
+from nvpulse.experiments.storage.table import Data, Quantity
 from nvpulse.theory import RuleReport
 
 MOST_POINTS = 20_000

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from nvpulse.experiments.acquisition.plan import Plan
-from nvpulse.experiments.data.table import Data
+from nvpulse.experiments.analysis.fitting import Fit
 from nvpulse.experiments.protocols import (
     ac_sense,
     decays,
@@ -16,7 +16,7 @@ from nvpulse.experiments.protocols import (
     ramsey,
     sweep,
 )
-from nvpulse.experiments.protocols.fitting import Fit
+from nvpulse.experiments.storage.table import Data
 
 Analysis = Callable[[Data, Mapping[str, Any]], Fit]
 

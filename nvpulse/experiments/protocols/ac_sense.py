@@ -13,9 +13,7 @@ from nvpulse.compiler import Play, Shot, turn
 from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
 from nvpulse.experiments.acquisition.plan import Conditions, Pair, Plan, Point, lay_out
-from nvpulse.experiments.data.table import Data, Quantity
-from nvpulse.experiments.protocols import shots
-from nvpulse.experiments.protocols.fitting import (
+from nvpulse.experiments.analysis.fitting import (
     Curve,
     Estimate,
     Fit,
@@ -27,10 +25,12 @@ from nvpulse.experiments.protocols.fitting import (
     solve,
     usable,
 )
+from nvpulse.experiments.protocols import shots
+from nvpulse.experiments.storage.table import Data, Quantity
 from nvpulse.sequences import SequenceLike, TimedSequence, as_timed, cycle_counts
 from nvpulse.simulators.spins import GYROMAGNETIC_RATIO
-from nvpulse.simulators.spins.draws import Reals
 from nvpulse.theory import Sensing, check, sense
+from nvpulse.types import Reals
 from nvpulse.units import Value, exact, parse_frequency, parse_quantity
 
 AMPLITUDE = Quantity("amplitude", "field amplitude", "T")

@@ -11,9 +11,7 @@ import numpy as np
 from nvpulse.compiler import Shot, turn
 from nvpulse.drivers import Bench
 from nvpulse.experiments.acquisition.plan import Pair, Plan, Point, lay_out
-from nvpulse.experiments.data.table import Data
-from nvpulse.experiments.protocols import shots, sweep
-from nvpulse.experiments.protocols.fitting import (
+from nvpulse.experiments.analysis.fitting import (
     SIGNIFICANT,
     WORST_CHI_SQUARED,
     Curve,
@@ -25,10 +23,12 @@ from nvpulse.experiments.protocols.fitting import (
     solve,
     usable,
 )
+from nvpulse.experiments.protocols import shots, sweep
 from nvpulse.experiments.protocols.shots import POLARIZATIONS
+from nvpulse.experiments.storage.table import Data
 from nvpulse.sequences import SequenceLike, as_timed
-from nvpulse.simulators.spins.draws import Reals
 from nvpulse.simulators.spins.dynamics import T80_LEVEL, first_crossing
+from nvpulse.types import Reals
 from nvpulse.units import Value, format_time
 
 _LEAST_FALL = 0.15

@@ -15,12 +15,12 @@ from nvpulse.compiler import Play, Shot, turn
 from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
 from nvpulse.experiments.acquisition.plan import Pair, Plan, Point, lay_out
-from nvpulse.experiments.data.table import Data, Quantity
+from nvpulse.experiments.analysis.fitting import Fit
 from nvpulse.experiments.protocols import decays, ramsey, shots
-from nvpulse.experiments.protocols.fitting import Fit
+from nvpulse.experiments.storage.table import Data, Quantity
 from nvpulse.sequences import AXES, SequenceLike, TimedSequence, as_timed
-from nvpulse.simulators.spins.draws import Reals
 from nvpulse.theory import check
+from nvpulse.types import Reals
 from nvpulse.units import Value, format_time, parse_time
 
 PLANES = tuple(Quantity(f"plane_{p}", f"wound in the {p} plane") for p in ("yz", "zx", "xy"))

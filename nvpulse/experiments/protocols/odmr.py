@@ -12,9 +12,8 @@ from nvpulse.compiler import Play, Shot
 from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
 from nvpulse.experiments.acquisition.plan import Conditions, Plan, Point, lay_out
-from nvpulse.experiments.data.table import Data, Quantity
-from nvpulse.experiments.protocols import ensemble, shots
-from nvpulse.experiments.protocols.fitting import (
+from nvpulse.experiments.analysis import ensemble
+from nvpulse.experiments.analysis.fitting import (
     Curve,
     Fit,
     FitFailure,
@@ -25,7 +24,9 @@ from nvpulse.experiments.protocols.fitting import (
     solve,
     usable,
 )
-from nvpulse.simulators.spins.draws import Reals
+from nvpulse.experiments.protocols import shots
+from nvpulse.experiments.storage.table import Data, Quantity
+from nvpulse.types import Reals
 from nvpulse.units import Value, parse_frequency
 
 FREQUENCY = Quantity("frequency", "drive frequency", "Hz")

@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 from nvpulse.compiler import Play, Shot
 from nvpulse.drivers import Bench
 from nvpulse.experiments.acquisition.plan import Pair, Plan, Point, lay_out
-from nvpulse.experiments.data.table import Data, Quantity
-from nvpulse.experiments.protocols import ensemble, shots
-from nvpulse.experiments.protocols.fitting import (
+from nvpulse.experiments.analysis import ensemble
+from nvpulse.experiments.analysis.fitting import (
     Curve,
     Estimate,
     Fit,
@@ -26,8 +25,10 @@ from nvpulse.experiments.protocols.fitting import (
     solve,
     usable,
 )
+from nvpulse.experiments.protocols import shots
+from nvpulse.experiments.storage.table import Data, Quantity
 from nvpulse.sequences import Pulse, Sequence
-from nvpulse.simulators.spins.draws import Reals
+from nvpulse.types import Reals
 from nvpulse.units import Value
 
 Spinor = tuple[NDArray[np.complex128], NDArray[np.complex128]]

@@ -14,9 +14,8 @@ import numpy as np
 from nvpulse.compiler import Play, Shot
 from nvpulse.drivers import Bench
 from nvpulse.experiments.acquisition.plan import Plan, Point, lay_out
-from nvpulse.experiments.data.table import Data, Quantity
-from nvpulse.experiments.protocols import ensemble, shots
-from nvpulse.experiments.protocols.fitting import (
+from nvpulse.experiments.analysis import ensemble
+from nvpulse.experiments.analysis.fitting import (
     Curve,
     Fit,
     FitFailure,
@@ -26,8 +25,10 @@ from nvpulse.experiments.protocols.fitting import (
     solve,
     usable,
 )
+from nvpulse.experiments.protocols import shots
+from nvpulse.experiments.storage.table import Data, Quantity
 from nvpulse.sequences import Pulse, Sequence, Shape
-from nvpulse.simulators.spins.draws import Reals
+from nvpulse.types import Reals
 from nvpulse.units import Value
 
 DURATION = Quantity("duration", "pulse length", "s")

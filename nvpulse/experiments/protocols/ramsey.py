@@ -11,9 +11,8 @@ import numpy as np
 from nvpulse.compiler import Shot, turn
 from nvpulse.drivers import Bench
 from nvpulse.experiments.acquisition.plan import Plan, Point, lay_out
-from nvpulse.experiments.data.table import Data
-from nvpulse.experiments.protocols import ensemble, shots
-from nvpulse.experiments.protocols.fitting import (
+from nvpulse.experiments.analysis import ensemble
+from nvpulse.experiments.analysis.fitting import (
     Curve,
     Fit,
     Solution,
@@ -23,7 +22,9 @@ from nvpulse.experiments.protocols.fitting import (
     solve,
     usable,
 )
-from nvpulse.simulators.spins.draws import Reals
+from nvpulse.experiments.protocols import shots
+from nvpulse.experiments.storage.table import Data
+from nvpulse.types import Reals
 from nvpulse.units import Value
 
 _CHANNELS = shots.POLARIZATIONS[:2]

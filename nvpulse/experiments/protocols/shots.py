@@ -12,7 +12,7 @@ from nvpulse.compiler.grid import nearest_ticks
 from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
 from nvpulse.experiments.acquisition.plan import MOST_POINTS, Pair
-from nvpulse.experiments.data.table import Quantity
+from nvpulse.experiments.storage.table import Quantity
 from nvpulse.sequences import AXES, Gap, Sequence, TimedSequence, cycle_counts
 from nvpulse.units import Value, format_time, parse_time
 

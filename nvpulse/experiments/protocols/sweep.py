@@ -14,16 +14,16 @@ from nvpulse.compiler import GridTiming, Play, Shot
 from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
 from nvpulse.experiments.acquisition.plan import Plan, Point, lay_out, require_size
-from nvpulse.experiments.data.table import Data, Quantity, listed
+from nvpulse.experiments.analysis.fitting import SIGNIFICANT, FitFailure, Unknown, solve, usable
 from nvpulse.experiments.protocols import shots
-from nvpulse.experiments.protocols.fitting import SIGNIFICANT, FitFailure, Unknown, solve, usable
 from nvpulse.experiments.protocols.shots import CYCLES, POLARIZATIONS, TIME
 from nvpulse.experiments.protocols.snapping import snapped
+from nvpulse.experiments.storage.table import Data, Quantity, listed
 from nvpulse.sequences import AXES, SequenceLike, TimedSequence, as_timed
-from nvpulse.simulators.spins.draws import Reals
 from nvpulse.theory import RuleReport, achieved_lambda, check, xxz, xyz
 from nvpulse.theory.interactions import Interaction, Triple, native_couplings, three_numbers
 from nvpulse.theory.targets import retarget
+from nvpulse.types import Reals
 from nvpulse.units import Value, exact
 
 LAMBDA = Quantity("lambda_requested", "λ")

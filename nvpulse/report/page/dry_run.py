@@ -1,11 +1,12 @@
 """The page of a dry run."""
 
 from nvpulse.experiments.dry_run import DryRun
-from nvpulse.report import dynamics, rules, sample
 from nvpulse.report.page import recipe
 from nvpulse.report.page.recipe import Code, call
 from nvpulse.report.page.rendering import diagram, picture, render
 from nvpulse.report.page.traces import Playing
+from nvpulse.report.views.sequences import rules
+from nvpulse.report.views.spins import dynamics, sample
 from nvpulse.sequences import TimedSequence
 from nvpulse.simulators.spins import Dynamics
 from nvpulse.theory import check

@@ -8,16 +8,17 @@ from nvpulse.drivers import Bench
 from nvpulse.errors import NvpulseError
 from nvpulse.experiments.acquisition.batches import Batch
 from nvpulse.experiments.acquisition.plan import Plan
-from nvpulse.experiments.data.result import Result
-from nvpulse.experiments.data.table import Data, Quantity
+from nvpulse.experiments.analysis.fitting import Estimate
 from nvpulse.experiments.dry_run import Rehearsal, rehearse
-from nvpulse.experiments.emulation import EmulatedRig
-from nvpulse.experiments.protocols.fitting import Estimate
-from nvpulse.report import fit, measurement, sample
+from nvpulse.experiments.emulated.rig import EmulatedRig
+from nvpulse.experiments.result import Result
+from nvpulse.experiments.storage.table import Data, Quantity
 from nvpulse.report.page import recipe
 from nvpulse.report.page.recipe import Code, call
 from nvpulse.report.page.rendering import diagram, picture, render, worst_rules
 from nvpulse.report.page.traces import Playing
+from nvpulse.report.views.measurements import fit, measurement
+from nvpulse.report.views.spins import sample
 from nvpulse.simulators.spins import load_sample
 from nvpulse.units import format_quantity
 

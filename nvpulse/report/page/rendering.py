@@ -17,9 +17,9 @@ from matplotlib.figure import Figure
 from nvpulse.drivers import Bench, Build
 from nvpulse.drivers.generator import Usage
 from nvpulse.errors import NvpulseError
-from nvpulse.report import rules, sequence
 from nvpulse.report.output import figure_bytes, new_figure
 from nvpulse.report.page.traces import Playing, channel_data
+from nvpulse.report.views.sequences import rules, sequence
 from nvpulse.sequences import TimedSequence
 from nvpulse.theory import ZERO, RuleReport, RuleResult
 from nvpulse.units import format_quantity, format_time

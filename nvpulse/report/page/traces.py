@@ -19,7 +19,7 @@ from nvpulse.compiler.program import CHANNELS
 from nvpulse.compiler.settings import OPTICAL_ROLES
 from nvpulse.drivers import Build
 from nvpulse.experiments.dry_run import Rehearsal
-from nvpulse.experiments.playback import Mismatch
+from nvpulse.experiments.emulated.playback import Mismatch
 from nvpulse.sequences import Pulse, TimedSequence
 from nvpulse.timeline import Block, Item, tidy
 

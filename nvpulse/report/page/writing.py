@@ -9,7 +9,7 @@ from nvpulse.files import write_atomically
 from nvpulse.report.output import FIGURE_SUFFIXES
 
 _PAGE_SUFFIXES = (".html", ".htm")
-_VIEWS = ("dry_run", "measurement")
+_PAGES = {"instruments.dry_run": "dry_run", "measurements.measurement": "measurement"}
 
 
 def write_page(result: Plottable, path: str | Path) -> Path:
@@ -17,12 +17,12 @@ def write_page(result: Plottable, path: str | Path) -> Path:
     if not _is_page(path):
         raise InputError(f"Cannot write a page into {path}. End it in .html.")
     view = getattr(result, "_view", None)
-    if view not in _VIEWS:
+    if view not in _PAGES:
         raise InputError(
             f"A page shows a dry run or a measurement, not a {type(result).__name__}. "
             "For a picture, use its plot()."
         )
-    return write_atomically(path, import_module(f"nvpulse.report.page.{view}").html(result))
+    return write_atomically(path, import_module(f"nvpulse.report.page.{_PAGES[view]}").html(result))
 
 
 def check_output(path: str | Path) -> None:

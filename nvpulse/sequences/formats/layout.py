@@ -16,7 +16,7 @@ from nvpulse.sequences.formats.labels import (
 from nvpulse.sequences.formats.reading import (
     HOW_TO_LABEL,
     NEAR_THE_TOP,
-    Reading,
+    Interpretation,
     Rows,
     column_of,
     counts_up,
@@ -30,7 +30,7 @@ from nvpulse.sequences.notation import refuse_too_many
 from nvpulse.sequences.steps import AXES
 
 
-def readings(table: Table) -> list[Reading]:
+def readings(table: Table) -> list[Interpretation]:
     """Every reading that the labels or the shape allow, likeliest first."""
     rows = {index: row for index, row in enumerate(table.rows) if any(row)}
     if not any(is_numeric(cell) for row in rows.values() for cell in row):
@@ -54,9 +54,9 @@ def _names_axes(cells: list[str]) -> bool:
     return {label.role for cell in cells[:NEAR_THE_TOP] if (label := read_label(cell))} >= {*AXES}
 
 
-def _by_header(table: Table, rows: Rows, header: int) -> Reading:
+def _by_header(table: Table, rows: Rows, header: int) -> Interpretation:
     body = {index: row for index, row in rows.items() if index > header}
-    reading = Reading("row", {}, [])
+    reading = Interpretation("row", {}, [])
     skip_as_text(reading, {index: row for index, row in rows.items() if index < header})
     skip_as_text(reading, pop_remarks(table, body, at_end=True))
     whole = {header: rows[header]} | body
@@ -68,8 +68,8 @@ def _by_header(table: Table, rows: Rows, header: int) -> Reading:
     return reading
 
 
-def _by_row_labels(table: Table, rows: Rows, column: int) -> Reading:
-    reading = Reading("column", {}, [])
+def _by_row_labels(table: Table, rows: Rows, column: int) -> Interpretation:
+    reading = Interpretation("column", {}, [])
     remarks = {
         index: row
         for index, row in rows.items()
@@ -91,7 +91,7 @@ def _is_labelled_line(cells: list[str]) -> bool:
     return label is not None and not is_setting(" ".join(filter(None, cells[:NEAR_THE_TOP])))
 
 
-def _assign(table: Table, reading: Reading, lines: Rows) -> None:
+def _assign(table: Table, reading: Interpretation, lines: Rows) -> None:
     """Give each line, whose first cell is its label, a role, or a reason to be left out."""
     others = {}
     for index, cells in lines.items():
@@ -123,7 +123,7 @@ def _assign(table: Table, reading: Reading, lines: Rows) -> None:
         reading.notes.append(f"Read as text, not as frames: {place}.")
 
 
-def _take_units_line(table: Table, reading: Reading) -> None:
+def _take_units_line(table: Table, reading: Interpretation) -> None:
     if not reading.positions or DURATION not in reading.lines:
         return
     *axes, duration = (cell or "" for cell in reading.cells(table, reading.positions[0]))

@@ -25,7 +25,7 @@ Rows = dict[int, list[str]]
 
 
 @dataclass
-class Reading:
+class Interpretation:
     """One way to read a table. Each frame is one `across` (row or column) at a position."""
 
     across: str
@@ -85,7 +85,7 @@ def _is_footer(table: Table, row: list[str]) -> bool:
     return is_prose and not any(is_numeric(word) or is_unit(word) for word in words)
 
 
-def skip_as_text(reading: Reading, rows: Rows) -> None:
+def skip_as_text(reading: Interpretation, rows: Rows) -> None:
     texts = {index: " ".join(filter(None, row)) for index, row in sorted(rows.items())}
     reading.remarks += texts.values()
     if texts:
@@ -94,7 +94,7 @@ def skip_as_text(reading: Reading, rows: Rows) -> None:
         reading.notes.append(f"Read as text, not as frames: {', '.join(shown)}{more}.")
 
 
-def note_empty_rows(reading: Reading) -> None:
+def note_empty_rows(reading: Interpretation) -> None:
     """Without durations, an empty row could also be a frame whose entry is missing."""
     rows = reading.positions
     if rows and DURATION not in reading.lines and rows[-1] - rows[0] >= len(rows):

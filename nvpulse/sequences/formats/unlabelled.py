@@ -12,7 +12,7 @@ from nvpulse.sequences.formats.labels import (
 from nvpulse.sequences.formats.reading import (
     HOW_TO_LABEL,
     ROLES,
-    Reading,
+    Interpretation,
     Rows,
     cell_at,
     column_of,
@@ -24,8 +24,8 @@ from nvpulse.sequences.formats.reading import (
 from nvpulse.sequences.steps import AXES
 
 
-def unlabelled_readings(table: Table, rows: Rows) -> list[Reading]:
-    common = Reading("", {}, [])
+def unlabelled_readings(table: Table, rows: Rows) -> list[Interpretation]:
+    common = Interpretation("", {}, [])
     titles = pop_remarks(table, rows, at_end=False)
     skip_as_text(common, titles | pop_remarks(table, rows, at_end=True))
     if not rows:
@@ -36,7 +36,7 @@ def unlabelled_readings(table: Table, rows: Rows) -> list[Reading]:
     span = list(range(columns[0], columns[-1] + 1))
     blank_rows, blank_columns = _blank_lines(table, rows, columns)
     found = [
-        Reading(across, dict(zip(ROLES, lines, strict=False)), positions)
+        Interpretation(across, dict(zip(ROLES, lines, strict=False)), positions)
         for across, filled, blank, positions in (
             ("column", list(rows), blank_rows, span),
             ("row", columns, blank_columns, list(rows)),
@@ -83,7 +83,7 @@ def _line_choices(filled: list[int], blank: set[int]) -> Iterator[list[int]]:
                 yield lines
 
 
-def _note_guesses(table: Table, reading: Reading, filled: list[int]) -> None:
+def _note_guesses(table: Table, reading: Interpretation, filled: list[int]) -> None:
     if reading.across == "row":
         order = ", ".join(reading.lines)
         reading.notes.append(f"Read as transposed: one frame a row, with the columns {order}.")
@@ -95,7 +95,7 @@ def _note_guesses(table: Table, reading: Reading, filled: list[int]) -> None:
     ]
 
 
-def _drop_numbering(table: Table, reading: Reading, rows: Rows, columns: list[int]) -> None:
+def _drop_numbering(table: Table, reading: Interpretation, rows: Rows, columns: list[int]) -> None:
     """Leave out a first row or column that counts 0, 1, 2, ..., as pandas writes them."""
     first = next(iter(rows))
     if len(rows) > 4 and sum(map(bool, rows[first])) > 2 and counts_up(rows[first]):

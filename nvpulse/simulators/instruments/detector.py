@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from qcodes.instrument import Instrument
 
 from nvpulse.errors import InstrumentError
-from nvpulse.simulators.spins.draws import Reals
+from nvpulse.types import Reals
 
 _LARGEST_POISSON_MEAN = 1e18
 

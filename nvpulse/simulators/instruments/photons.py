@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nvpulse.simulators.executor import Scheduler
-from nvpulse.simulators.optics import Reading
+from nvpulse.simulators.optics import Readout
 from nvpulse.simulators.spins import Sample, evolve
-from nvpulse.simulators.spins.draws import Reals
 from nvpulse.simulators.spins.engines.choice import configure
 from nvpulse.simulators.spins.sample import Optics
 from nvpulse.simulators.spins.smoothing import smoothed
+from nvpulse.types import Reals
 
 PUMPING_TIME = 500e-9
 """Seconds of light in which the spins lose 1/e of their state."""
@@ -47,7 +47,7 @@ class Diamond:
         )
         return replace(self, spins=idle.spins, draws=idle.draws, engine=idle.engine)
 
-    def photons(self, readings: Sequence[Reading], signal: dict[str, float] | None = None) -> Reals:
+    def photons(self, readings: Sequence[Readout], signal: dict[str, float] | None = None) -> Reals:
         """The mean count [shot, (signal, reference)]. `signal` replaces the sample's own."""
         sample = self.sample.replace(signal=signal) if signal else self.sample
         size = configure(sample, self.engine, self.seed, self.spins, self.draws)

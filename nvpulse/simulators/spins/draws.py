@@ -6,12 +6,12 @@ from enum import IntEnum
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
+
+from nvpulse.types import Reals
 
 if TYPE_CHECKING:
     from nvpulse.simulators.spins.sample import Sample
 
-Reals = NDArray[np.float64]
 
 DIPOLAR_CONSTANT = 52e6
 """Hz·nm³."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from nvpulse.display import Plottable
 from nvpulse.errors import InputError
 from nvpulse.sequences import AXES
-from nvpulse.simulators.spins.draws import Reals
+from nvpulse.types import Reals
 
 T80_LEVEL = 0.8
 
@@ -24,7 +24,7 @@ class Dynamics(Plottable):
     truncates. `observable` says so if the values are correlations instead.
     """
 
-    _view = "dynamics"
+    _view = "spins.dynamics"
 
     cycles: tuple[int, ...]
     time: Reals

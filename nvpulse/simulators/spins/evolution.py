@@ -3,7 +3,7 @@
 import importlib
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -13,20 +13,27 @@ import psutil
 
 from nvpulse.errors import InputError
 from nvpulse.simulators.executor import Scheduler, checkpoint, open_executor
-from nvpulse.simulators.spins.draws import Reals
 from nvpulse.simulators.spins.drive import Run
 from nvpulse.simulators.spins.engines.choice import configure, is_stochastic
-from nvpulse.simulators.spins.engines.job import Job, Setup, Tick
+from nvpulse.simulators.spins.engines.job import Job, Problem, Tick
 from nvpulse.simulators.spins.sample import SampleLike
+from nvpulse.types import Progress, Reals
 from nvpulse.units import format_quantity
 
-Progress = Callable[[float, float], None]
 Moments = tuple[int, Reals, Reals]
 """A number of draws, their mean, and their summed squared deviation from it."""
 
 LONGEST_DRAW = 86_400
 """Seconds of one core."""
 _TASK_BYTES = 2**24
+_MODULES = {
+    "exact": "dense.exact",
+    "lindblad": "dense.lindblad",
+    "state-vector": "state_vector.engine",
+    "dtwa": "dtwa.pulsed",
+    "dtwa-average": "dtwa.averaged",
+}
+"""Each engine's module, imported only when it runs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +71,7 @@ def evolve(
 
 
 def average(
-    setup: Setup,
+    setup: Problem,
     runs: Sequence[Run],
     scheduler: Scheduler,
     progress: Progress | None,
@@ -73,7 +80,7 @@ def average(
     """Each `group` of consecutive runs is averaged within a draw, and then counts as one."""
     if not runs:
         return Evolution(np.empty(0), np.empty(0), setup.engine, setup.spins, setup.draws)
-    module = f"nvpulse.simulators.spins.engines.{setup.engine.replace('-', '_')}"
+    module = f"nvpulse.simulators.spins.engines.{_MODULES[setup.engine]}"
     job: Job = importlib.import_module(module).prepare(setup, runs)
     size = _task_size(setup, job, len(runs))
     tasks = (range(k, min(k + size, setup.draws)) for k in range(0, setup.draws, size))
@@ -91,7 +98,7 @@ def average(
     return _evolution(setup, job, total)
 
 
-def _task_size(setup: Setup, job: Job, runs: int) -> int:
+def _task_size(setup: Problem, job: Job, runs: int) -> int:
     """Draws in a task. The workers play no part, so the sums are the same on any machines."""
     whole = setup.draws * job.seconds_per_draw
     # Long enough to hide a task's overhead, yet short enough for the work to be shared out.
@@ -101,7 +108,7 @@ def _task_size(setup: Setup, job: Job, runs: int) -> int:
     return math.ceil(setup.draws / math.ceil(setup.draws / size))
 
 
-def _threads_that_fit(setup: Setup, job: Job, size: int) -> int | None:
+def _threads_that_fit(setup: Problem, job: Job, size: int) -> int | None:
     needed = job.bytes_per_task + size * job.bytes_per_draw
     if needed < _TASK_BYTES / 4:
         return None
@@ -118,11 +125,11 @@ def _threads_that_fit(setup: Setup, job: Job, size: int) -> int | None:
     return 1 if job.alone else max(int(0.8 * free / needed), 1)
 
 
-def _leaner_engine(setup: Setup) -> str:
+def _leaner_engine(setup: Problem) -> str:
     return "dtwa" if setup.engine == "state-vector" else "state-vector"
 
 
-def _refuse_endless(setup: Setup, job: Job) -> None:
+def _refuse_endless(setup: Problem, job: Job) -> None:
     if job.seconds_per_draw <= LONGEST_DRAW:
         return
     if setup.sample.is_noisy:
@@ -150,7 +157,7 @@ def _merge(first: Moments, second: Moments) -> Moments:
     return count, first[1] + shift * (second[0] / count), squares
 
 
-def _evolution(setup: Setup, job: Job, total: Moments) -> Evolution:
+def _evolution(setup: Problem, job: Job, total: Moments) -> Evolution:
     count, mean, squares = total
     if not np.isfinite(mean).all():
         raise InputError(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from fractions import Fraction
-from numbers import Integral
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -15,7 +14,7 @@ from nvpulse.display import Displayable
 from nvpulse.errors import InputError, quote, suggest
 from nvpulse.files import Schema, Time, fold_keys, locate, quantity, read_toml, validate
 from nvpulse.simulators.spins.draws import DIPOLAR_CONSTANT, SPINS_PER_PPM, Draws, draw
-from nvpulse.units import format_quantity
+from nvpulse.units import format_quantity, whole_number
 
 INTERACTIONS = {"nv": (1.0, 1.0, -1.0), "dipolar": (1.0, 1.0, -2.0)}
 HYPERFINE_LINES = {"none": (0.0,), "14N": (-2.16e6, 0.0, 2.16e6), "15N": (-1.515e6, 1.515e6)}
@@ -92,7 +91,7 @@ class Sample(Schema, Displayable):
     H/2π = Σ h_i Sz_i + Σ J_ij (gx SxSx + gy SySy + gz SzSz), with g the `interaction`.
     """
 
-    _view: ClassVar[str] = "sample"
+    _view: ClassVar[str] = "spins.sample"
 
     format: Literal[1] = 1
     name: str = "sample"
@@ -244,14 +243,6 @@ def load_sample(sample: SampleLike = "dense-nv") -> Sample:
         return validate(Sample, _plain(sample, Fraction), "sample")
     path = locate("sample", sample)
     return validate(Sample, {"name": path.stem, **fold_keys(read_toml(path), ["name"])}, path)
-
-
-def whole_number(number: object, name: str, least: int, most: int) -> int:
-    if isinstance(number, bool) or not isinstance(number, Integral):
-        raise InputError(f"{name}: {quote(number)} is not a whole number.")
-    if not least <= int(number) <= most:
-        raise InputError(f"{name}: {quote(number)} is out of range. Give from {least} to {most:,}.")
-    return int(number)
 
 
 def _plain(value: Any, number: type) -> Any:

@@ -20,10 +20,11 @@ from nvpulse.simulators.executor import Scheduler, open_executor
 from nvpulse.simulators.spins.cycle import axis_runs, cycle_drive
 from nvpulse.simulators.spins.dynamics import T80_LEVEL, Dynamics, first_crossing
 from nvpulse.simulators.spins.engines.choice import configure
-from nvpulse.simulators.spins.engines.job import Setup
-from nvpulse.simulators.spins.engines.tree import MOST_SEGMENTS
-from nvpulse.simulators.spins.evolution import Progress, average
+from nvpulse.simulators.spins.engines.job import Problem
+from nvpulse.simulators.spins.engines.schedule.tree import MOST_SEGMENTS
+from nvpulse.simulators.spins.evolution import average
 from nvpulse.simulators.spins.sample import Sample, SampleLike, load_sample
+from nvpulse.types import Progress
 from nvpulse.units import format_time
 
 
@@ -146,7 +147,7 @@ def t80(
     return Coherence(crossing, float(np.mean(shifts or math.nan)), True, setup.engine)
 
 
-def _search_limits(timed: TimedSequence, setup: Setup) -> Iterator[int]:
+def _search_limits(timed: TimedSequence, setup: Problem) -> Iterator[int]:
     """How many periods each round of the search reaches. Most sequences need only the first."""
     if not setup.takes_powers:
         yield from (2**k for k in range(2, 13))

@@ -10,8 +10,9 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from nvpulse.simulators.spins.draws import Draws, Reals, Stream, disorder, line_centres, normals
+from nvpulse.simulators.spins.draws import Draws, Stream, disorder, line_centres, normals
 from nvpulse.simulators.spins.sample import Sample
+from nvpulse.types import Reals
 
 _FEWEST_DRAWS = 32
 _MOST_FIELDS = 2**20

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nvpulse.files import validate
-from nvpulse.simulators.instruments.awg5014.reader import AwgFileError, Line, read_awg
+from nvpulse.simulators.instruments.awg5014.reader import AwgFileError, Element, read_awg
 from nvpulse.simulators.instruments.awg5014.sequencer import Limits, Sequencer
 from nvpulse.simulators.instruments.awg5014.settings import (
     MODE,
@@ -164,10 +164,10 @@ class AWG5014CEmulator(ScpiEmulator):
     def _set_length(self, command: Command) -> None:
         length = int(number(0, self.limits["steps"])(command.arguments[0]))
         lines = self.sequencer.lines
-        lines[length:] = [Line() for _ in range(length - len(lines))]
+        lines[length:] = [Element() for _ in range(length - len(lines))]
         self._edited()
 
-    def _line(self, command: Command) -> Line:
+    def _line(self, command: Command) -> Element:
         if not 1 <= (position := command.suffixes[0]) <= len(self.sequencer.lines):
             raise ScpiError(-114, f"Header suffix out of range; no element {position}")
         return self.sequencer.lines[position - 1]

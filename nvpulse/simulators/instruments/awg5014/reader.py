@@ -22,7 +22,7 @@ class AwgFileError(ValueError):
 
 
 @dataclass
-class Line:
+class Element:
     """An element of the sequence. `go_to` counts only if `goes`."""
 
     names: dict[int, str] = field(default_factory=dict)
@@ -35,15 +35,15 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Setup:
+class AwgFile:
     """Each waveform is one row of 16-bit words."""
 
     settings: dict[str, float]
     waveforms: dict[str, Block]
-    lines: list[Line]
+    lines: list[Element]
 
 
-def read_awg(data: bytes) -> Setup:
+def read_awg(data: bytes) -> AwgFile:
     settings: dict[str, float] = {}
     waves: dict[int, Records] = defaultdict(dict)
     lines: dict[int, Records] = defaultdict(dict)
@@ -60,7 +60,7 @@ def read_awg(data: bytes) -> Setup:
         raise AwgFileError("a sequence element is missing")
     try:
         waveforms = dict(map(_waveform, waves.values()))
-        return Setup(settings, waveforms, [_line(lines[number]) for number in sorted(lines)])
+        return AwgFile(settings, waveforms, [_line(lines[number]) for number in sorted(lines)])
     except (KeyError, ValueError, struct.error) as error:
         raise AwgFileError(f"a record is missing or malformed: {error}") from error
 
@@ -91,7 +91,7 @@ def _waveform(records: Records) -> tuple[str, Block]:
     return _string(records["NAME"]), Block.from_samples(np.frombuffer(records["DATA"], "<u2")[None])
 
 
-def _line(records: Records) -> Line:
+def _line(records: Records) -> Element:
     if any(records.get("IS_SUBSEQ", b"")):
         raise AwgFileError("subsequences are not emulated")
     (count,) = struct.unpack("<l", records["LOOP"])
@@ -101,4 +101,4 @@ def _line(records: Records) -> Line:
         for key, value in records.items()
         if key.startswith(_WAVEFORM_NAME)
     }
-    return Line(names, count or 1, count == 0, wait != 0, jump != 0, go_to != 0, go_to or 1)
+    return Element(names, count or 1, count == 0, wait != 0, jump != 0, go_to != 0, go_to or 1)

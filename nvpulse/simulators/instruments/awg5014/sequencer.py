@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from nvpulse.files import Schema
-from nvpulse.simulators.instruments.awg5014.reader import Line
+from nvpulse.simulators.instruments.awg5014.reader import Element
 from nvpulse.timeline import Block
 
 
@@ -20,7 +20,7 @@ class Limits(Schema):
 class Sequencer:
     limits: Mapping[str, int]
     waveforms: dict[str, Block] = field(default_factory=dict)
-    lines: list[Line] = field(default_factory=list)
+    lines: list[Element] = field(default_factory=list)
 
     @property
     def is_software(self) -> bool:
@@ -60,7 +60,7 @@ class Sequencer:
             and not any(line.goes or line.infinite for line in self.lines[:-1])
         )
 
-    def one_pass(self) -> tuple[list[Line], bool]:
+    def one_pass(self) -> tuple[list[Element], bool]:
         """The lines in playing order until one recurs, and whether it all starts again."""
         order: list[int] = []
         unplayed = set(range(1, len(self.lines) + 1))
@@ -73,5 +73,5 @@ class Sequencer:
                 number = line.go_to if line.goes else number + 1
         return [self.lines[each - 1] for each in order], number == 1
 
-    def _lengths(self, line: Line) -> set[int]:
+    def _lengths(self, line: Element) -> set[int]:
         return {self.waveforms[n].length for n in line.names.values() if n in self.waveforms}

@@ -4,17 +4,15 @@ from collections.abc import Iterator
 from fractions import Fraction
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nvpulse.simulators.instruments.pulsestreamer.folding import find_loops
 from nvpulse.timeline import Block, Item, Timeline, repeated
+from nvpulse.types import Integers
 
 PORTS = (*(f"d{bit}" for bit in range(8)), "a0", "a1")
 STEP_BYTES = 9
 VOLTS_PER_CODE = 1 / 32767
 _CLOCK = 8  # ns
-
-Integers = NDArray[np.int64]
 
 
 def run_length(data: bytes) -> int:

@@ -6,11 +6,9 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nvpulse.simulators.spins.draws import Draws, Reals
-
-Complexes = NDArray[np.complex128]
+from nvpulse.simulators.spins.draws import Draws
+from nvpulse.types import Complexes, Reals
 
 
 def magnetisation(spins: int) -> Reals:

@@ -1,7 +1,7 @@
 """Which engine serves a request, and with how many draws."""
 
 from nvpulse.errors import InputError, quote, suggest
-from nvpulse.simulators.spins.engines.job import Setup
+from nvpulse.simulators.spins.engines.job import Problem
 from nvpulse.simulators.spins.sample import (
     LARGEST_SEED,
     MOST_DRAWS,
@@ -9,8 +9,8 @@ from nvpulse.simulators.spins.sample import (
     Sample,
     SampleLike,
     load_sample,
-    whole_number,
 )
+from nvpulse.units import whole_number
 
 MOST_SPINS_OF = {
     "exact": 12,
@@ -29,7 +29,7 @@ def configure(
     spins: int | None,
     draws: int | None,
     correlation: str | None = None,
-) -> Setup:
+) -> Problem:
     """Check a request and fill in its defaults. The runs play no part, so they cannot sway it."""
     loaded = load_sample(sample)
     size = loaded.spin_count(spins)
@@ -47,7 +47,7 @@ def configure(
         # Draws take turns among the spins, and among the hyperfine lines.
         turns = size if correlation == "local" and loaded.fields else len(loaded.hyperfine_lines)
         count += -count % turns
-    return Setup(
+    return Problem(
         loaded, engine, whole_number(seed, "seed", 0, LARGEST_SEED), size, count, correlation
     )
 

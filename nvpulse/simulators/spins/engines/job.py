@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from nvpulse.simulators.spins.draws import Draws, Reals
+from nvpulse.simulators.spins.draws import Draws
 from nvpulse.simulators.spins.sample import Sample
+from nvpulse.types import Reals
 
 Tick = Callable[[float], None]
 """Told of work done since the last call, in draws. It raises if the work is no longer wanted."""
 
 
 @dataclass(frozen=True)
-class Setup:
+class Problem:
     """A checked request, with every default filled in."""
 
     sample: Sample

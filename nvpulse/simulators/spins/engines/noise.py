@@ -9,12 +9,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from nvpulse.simulators.spins.draws import Reals, Stream, normals, uniforms
-from nvpulse.simulators.spins.engines.basis import Complexes
-from nvpulse.simulators.spins.engines.job import Setup
-from nvpulse.simulators.spins.engines.lanes import inner, kernel
-from nvpulse.simulators.spins.engines.slicing import Piece
+from nvpulse.jit import inner, kernel
+from nvpulse.simulators.spins.draws import Stream, normals, uniforms
+from nvpulse.simulators.spins.engines.job import Problem
+from nvpulse.simulators.spins.engines.schedule.slicing import Piece
 from nvpulse.simulators.spins.sample import GYROMAGNETIC_RATIO, Sample
+from nvpulse.types import Complexes, Reals
 
 # A clock, followed by each spin's bath field in units of its standard deviation.
 SIGNAL_PHASE, KICKS, KEY, BATH = range(4)
@@ -22,7 +22,7 @@ SIGNAL_PHASE, KICKS, KEY, BATH = range(4)
 WIDTH, ADVANCE, SIGNAL, DECAY, RENEWAL, DRIFT, SHARED, OWN, FLIP = range(9)
 
 
-def start_clocks(setup: Setup, indices: range) -> Reals:
+def start_clocks(setup: Problem, indices: range) -> Reals:
     clocks = np.zeros((len(indices), BATH + setup.spins))
     clocks[:, SIGNAL_PHASE] = math.radians(setup.sample.signal.phase if setup.sample.signal else 0)
     clocks[:, KEY] = uniforms(setup.seed, Stream.NOISE, indices, 1)[:, 0] * 2**53

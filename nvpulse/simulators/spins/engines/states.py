@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nvpulse.simulators.spins.draws import Reals
-from nvpulse.simulators.spins.engines.basis import Complexes
-from nvpulse.simulators.spins.engines.lanes import count_bits, inner, kernel
+from nvpulse.jit import inner, kernel
+from nvpulse.simulators.spins.engines.simd import count_bits
+from nvpulse.types import Complexes, Reals
 
 
 @inner

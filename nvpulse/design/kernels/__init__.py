@@ -1,0 +1,1 @@
+"""Compiled kernels on frame codes: rules, scores and a quick model of the sample."""

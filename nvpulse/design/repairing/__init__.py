@@ -1,0 +1,1 @@
+"""The smallest change to a sequence that makes it meet more rules."""

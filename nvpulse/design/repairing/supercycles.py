@@ -1,0 +1,103 @@
+"""The search behind repair: ever longer supercycles, each with ever more changes of route."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import takewhile
+
+import numpy as np
+
+from nvpulse.design.repairing.cycle import DOUBLINGS, TRIPLINGS, Draft, Route
+from nvpulse.design.repairing.rerouting import DURING_PULSES, Flags, Surgery
+from nvpulse.design.searching.annealing.starts import Level
+from nvpulse.sequences import RULE_NAMES
+from nvpulse.types import Integers
+
+_BEAM = 6
+_MOST_TRIED = 600
+_DRAFTS_BY_CHANGES = (96, 96, 96, 12)
+"""How many supercycles of one length are tried with no change, with one, with two, with three."""
+# One rule with ideal pulses outweighs all that arises during pulses.
+_WEIGHTS = np.array([4] * len(RULE_NAMES) + [1] * len(DURING_PULSES))
+
+Size = tuple[int, int]
+"""The number of copies, and of changes."""
+Cures = dict[Draft, tuple[Draft, dict[int, Route]]]
+"""By repaired draft: the supercycle that it came from, and the new routes."""
+_Recipe = tuple[Surgery, Integers]
+
+
+@dataclass(frozen=True)
+class _Aims:
+    held: Flags
+    wanted: Flags
+
+    def worth(self, outcomes: Flags) -> Integers:
+        """For each row: the weight of the wanted conditions that hold, or −1 if it breaks one."""
+        gained = outcomes[:, self.wanted] @ _WEIGHTS[self.wanted]
+        return np.where(outcomes[:, self.held].all(axis=1), gained, -1)
+
+    def hope(self, surgery: Surgery) -> int:
+        return int(self.worth(surgery.by_gaps).max())
+
+
+def find_cures(draft: Draft, held: Flags, wanted: Flags, seed: int) -> dict[Size, Cures]:
+    """The repairs that cancel the most of `wanted` and keep all of `held`, by their size."""
+    if not wanted.any():
+        return {}
+    aims, everything = _Aims(held, wanted), _WEIGHTS[wanted].sum()
+    found: dict[Size, list[_Recipe]] = defaultdict(list)
+    best = 0
+    for copies, surgeries in _supercycles(draft, held | wanted):
+        # A change in place is always weighed against two copies. More must cancel more.
+        needed = max(best + (copies > 2), 1)
+        for count, most in enumerate(_DRAFTS_BY_CHANGES):
+            if best == everything and count > 2:
+                break
+            for surgery in [s for s in surgeries if aims.hope(s) >= needed][:most]:
+                worth, groups = _best_changes(surgery, count, aims)
+                if worth > best:
+                    best = needed = worth
+                    found.clear()
+                if worth >= needed:
+                    found[copies, count] += [(surgery, group) for group in groups]
+        if best == everything and copies > 1:
+            break
+    chance = np.random.default_rng(seed)
+    sizes = {size: _placed(recipes, chance) for size, recipes in sorted(found.items())}
+    return {size: cures for size, cures in sizes.items() if cures}
+
+
+def _best_changes(surgery: Surgery, count: int, aims: _Aims) -> tuple[int, list[Integers]]:
+    groups, outcomes = surgery.outcomes(count)
+    worths = aims.worth(outcomes)
+    rows = (r for r in np.argsort(-worths, kind="stable") if surgery.has_room_for(groups[r]))
+    first = next(rows, None)
+    if first is None or worths[first] <= 0:
+        return 0, []
+    equals = takewhile(lambda row: worths[row] == worths[first], rows)
+    return int(worths[first]), [groups[row] for row in (first, *equals)]
+
+
+def _supercycles(draft: Draft, aims: Flags) -> Iterator[tuple[int, list[Surgery]]]:
+    """By length, the most hopeful first. The longer ones grow from the best of the shorter."""
+
+    def grown(parents: list[Surgery], levels: Iterable[Level]) -> list[Surgery]:
+        drafts = [parent.draft.grown(level) for level in levels for parent in parents[:_BEAM]]
+        surgeries = map(Surgery, dict.fromkeys(drafts))
+        return sorted(surgeries, key=lambda s: -(s.by_gaps[:, aims] @ _WEIGHTS[aims]).max())
+
+    yield 1, (one := [Surgery(draft)])
+    yield 2, (two := grown(one, DOUBLINGS))
+    yield 3, (three := grown(one, TRIPLINGS))
+    yield 4, grown(two, DOUBLINGS)
+    yield 6, grown(three, DOUBLINGS)
+
+
+def _placed(recipes: list[_Recipe], chance: np.random.Generator) -> Cures:
+    cures: Cures = {}
+    for at in chance.permutation(len(recipes))[:_MOST_TRIED]:
+        surgery, group = recipes[at]
+        for changes in surgery.placements(group, max(_MOST_TRIED // len(recipes), 2), chance):
+            cures[surgery.draft.rerouted(changes)] = surgery.draft, changes
+    return cures

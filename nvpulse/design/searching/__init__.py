@@ -1,0 +1,1 @@
+"""The search for new sequences: its request, driver and checkpoint."""

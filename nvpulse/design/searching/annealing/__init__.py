@@ -1,0 +1,1 @@
+"""Annealing of the sequences that a search has found."""

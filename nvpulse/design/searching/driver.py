@@ -1,0 +1,221 @@
+"""Running a search: its stages in order, within the time, from and to a checkpoint."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from time import monotonic
+
+from nvpulse.design.comparing.ranking import Merit, measure, with_true_claims
+from nvpulse.design.kernels.frame_codes import to_sequence
+from nvpulse.design.kernels.quick_model import Model, private_seed
+from nvpulse.design.searching.annealing.rounds import Round, run_task
+from nvpulse.design.searching.checkpoint import State, read_checkpoint, write_checkpoint
+from nvpulse.design.searching.goals import choose_goal, refuse_impossible
+from nvpulse.design.searching.paper.candidates import MOST_ENUMERATED
+from nvpulse.design.searching.paper.funnel import finish, screen
+from nvpulse.design.searching.population import Member, fittest, judged
+from nvpulse.design.searching.request import Request
+from nvpulse.errors import CheckError, InputError, LimitError
+from nvpulse.sequences import DEFAULT_T90, DEFAULT_TAU, Sequence, TimedSequence, load
+from nvpulse.simulators.executor import Executor
+from nvpulse.units import format_time
+
+_PAPER_BLOCK = 24
+_MOST_EMPTY_TASKS = 512
+_PROBE = "tau 180@+x tau 90@+y tau 180@-x tau 90@-y"
+
+
+class Course:
+    def __init__(
+        self, request: Request, executor: Executor, progress: Callable[[float, float], None] | None
+    ) -> None:
+        self.started = monotonic()
+        self.request, self.executor, self.progress = request, executor, progress
+        self.notes: list[str] = []
+        self.refusal: LimitError | None = None
+        self.tau, self.t90 = request.tau, request.t90
+        if request.bench is not None:
+            self._take_times_from_bench()
+        self.model = Model(request.sample, float(self.tau), float(self.t90), request.seed)
+        self.goal = choose_goal(request.preset, request.rules, request.signal_gaps, self.model)
+        refuse_impossible(self.goal, request.gaps)
+        self.block_gaps = self._block_gaps()
+        if request.sample.is_noisy:
+            self.notes.append("Relaxation, bath and signal count only in the final ranking.")
+
+    def run(self, checkpoint: Path | None) -> State:
+        """Everything up to the final ranking."""
+        settings = self.request.settings
+        saved = None
+        if checkpoint is not None and checkpoint.exists():
+            saved = read_checkpoint(checkpoint, settings)
+            self.notes.append(f"Resumed from {checkpoint} after round {saved.rounds}.")
+        state = saved or self._follow_the_paper()
+        self._simulate_reference()
+        last_round = 0.0
+        while True:
+            if checkpoint is not None and state is not saved:
+                write_checkpoint(checkpoint, settings, state)
+            if not self._goes_on(state, last_round):
+                return state
+            began = monotonic()
+            state = self._anneal(state)
+            last_round = monotonic() - began
+
+    def winners(self, state: State) -> tuple[Merit, ...]:
+        """The best of the finalists, by full simulation on draws that the search has not met."""
+        if not state.members:
+            raise self.refusal or self._nothing_found(state)
+        request = self.request
+        merits: list[Merit] = []
+        finalists = request.finalists
+        for member in state.members[:finalists]:
+            if len(merits) >= request.keep and monotonic() - self.started > request.seconds:
+                finalists = len(merits)
+                self.notes.append(f"The time allowed only {finalists} finalists.")
+                break
+            merits.append(self._measure(to_sequence(member.walk)))
+        self.command = request.command(state.candidates, state.rounds, finalists)
+        sensing = self.goal.signal_gaps > 0
+        merits.sort(key=lambda merit: -(merit.sensitivity if sensing else merit.coherence.time))
+        best = merits[: request.keep]
+        return tuple(self._labelled(merit, rank) for rank, merit in enumerate(best, start=1))
+
+    def _take_times_from_bench(self) -> None:
+        """Also refuses, before any work, a bench that cannot play such pulses at all."""
+        bench, asked = self.request.bench, (self.tau, self.t90)
+        assert bench is not None
+        probe = Sequence.from_pulses(_PROBE, name="a sequence of π/2 and π pulses").timed(*asked)
+        bench.require_playable(probe)
+        durations = bench.on_grid(probe).timed.durations
+        self.tau, self.t90 = durations[0], durations[3]
+        if (self.tau, self.t90) != asked:
+            self.notes.append(
+                f"On the grid of {bench.name}, τ is {format_time(self.tau)} and t90 is "
+                f"{format_time(self.t90)}. The search uses those."
+            )
+
+    def _block_gaps(self) -> int:
+        """The gaps in a block of the paper's steps; 0 if they are left out."""
+        given, unit, most = self.request.block_gaps, self.goal.block_unit, self.request.gaps // 2
+        if given is not None and (given % unit or given > most):
+            raise InputError(
+                f"--block-gaps {given} is impossible: these rules need a multiple of {unit} gaps "
+                f"in a block of echo pairs, and two blocks must fit in --gaps {self.request.gaps}."
+            )
+        gaps = given or min(_PAPER_BLOCK, most // unit * unit)
+        if gaps == 0 and self.request.rounds == 0:
+            raise InputError(
+                f"These rules are impossible with echo pairs in {self.request.gaps} gaps; they "
+                f"need {2 * unit}. Raise --gaps, or allow annealing with --rounds."
+            )
+        return gaps if self.request.candidates else 0
+
+    def _follow_the_paper(self) -> State:
+        request = self.request
+        if not self.block_gaps:
+            return State(request.candidates, 0, (), ())
+        began, done = monotonic(), request.candidates
+        share = 0.9 if request.rounds == 0 else 0.25
+        for sifted in screen(self.goal, self.block_gaps, done, request.seed, self.executor):
+            screened = sifted.counts[0]
+            self._report(screened / request.candidates if request.rounds == 0 else 0)
+            cut_short = monotonic() - began > share * request.seconds
+            if cut_short and self.block_gaps > MOST_ENUMERATED and screened < done:
+                self.notes.append(f"The time allowed only {screened:,} of {done:,} candidates.")
+                done = screened
+                break
+        stages, members = finish(sifted, self.goal, request.gaps, self.model, self._plays)
+        members = list(fittest(members))
+        best = members[0].score if members else 0.0
+        judging = partial(judged, goal=self.goal, model=self.model, best=best)
+        return State(done, 0, tuple(stages), fittest(self.executor.map(judging, members[:8])))
+
+    def _simulate_reference(self) -> None:
+        """Also tells how much time the final ranking will need."""
+        name = "dirac2" if self.goal.signal_gaps else "droid-60"
+        began = monotonic()
+        self.reference = self._measure(load(name))
+        # Longer sequences take more, but this first simulation also loaded the engine.
+        self.reserve = self.request.finalists * (monotonic() - began)
+
+    def _goes_on(self, state: State, last_round: float) -> bool:
+        request = self.request
+        if request.rounds is not None and state.rounds >= request.rounds:
+            return False
+        if not state.members and state.rounds * request.tasks >= _MOST_EMPTY_TASKS:
+            return False
+        needed = last_round + min(self.reserve, request.seconds / 2)
+        return last_round == 0 or monotonic() - self.started + needed < request.seconds
+
+    def _anneal(self, state: State) -> State:
+        request = self.request
+        this = Round(self.goal, self.model, request.gaps, state.rounds, state.members)
+        found = []
+        for done, member in enumerate(
+            self.executor.map(partial(run_task, this), range(request.tasks))
+        ):
+            found += [member] if member is not None and self._plays(member) else []
+            self._report((state.rounds + (done + 1) / request.tasks) / (request.rounds or math.inf))
+        return replace(state, rounds=state.rounds + 1, members=fittest([*state.members, *found]))
+
+    def _report(self, share_of_work: float) -> None:
+        if self.progress is not None:
+            share_of_time = (monotonic() - self.started) / self.request.seconds
+            self.progress(min(max(share_of_work, share_of_time), 1), 1)
+
+    def _timed(self, sequence: Sequence) -> TimedSequence:
+        timed, bench = sequence.timed(self.tau, self.t90), self.request.bench
+        return timed if bench is None else bench.on_grid(timed).timed
+
+    def _plays(self, member: Member) -> bool:
+        if self.request.bench is not None:
+            try:
+                self.request.bench.require_playable(self._timed(to_sequence(member.walk)))
+            except LimitError as error:
+                self.refusal = error
+                return False
+        return True
+
+    def _measure(self, sequence: Sequence) -> Merit:
+        request, timed = self.request, self._timed(sequence)
+        seed = private_seed(request.seed, 2)
+        return measure(
+            timed, request.sample, seed=seed, draws=request.draws, scheduler=self.executor
+        )
+
+    def _labelled(self, merit: Merit, rank: int) -> Merit:
+        request = self.request
+        usual = (self.tau, self.t90) == (DEFAULT_TAU, DEFAULT_T90)
+        sequence = replace(
+            with_true_claims(merit.sequence),
+            name=request.name if rank == 1 else f"{request.name}-{rank}",
+            tau=None if usual else self.tau,
+            t90=None if usual else self.t90,
+            source=f"Designed by nvpulse for {request.sample.name}. Tested in simulation only.",
+            provenance=f"Winner {rank} of: {self.command}",
+        )
+        timed = replace(merit.timed, sequence=sequence)
+        return replace(merit, report=replace(merit.report, timed=timed))
+
+    def _nothing_found(self, state: State) -> CheckError | InputError:
+        rules = ", ".join(self.goal.required)
+        emptied = next((stage.name for stage in state.funnel if not stage.count), None)
+        if state.rounds:
+            return CheckError(
+                f"No sequence that meets {rules} turned up by round {state.rounds}. Search for "
+                f"longer; or, if they are impossible in {self.request.gaps} gaps, raise --gaps or "
+                "drop a rule."
+            )
+        if self.block_gaps <= MOST_ENUMERATED:
+            return InputError(
+                f"These rules are impossible with blocks of {self.block_gaps} gaps in echo pairs: "
+                f"all {state.funnel[0].count:,} were tried, and none got past {emptied!r}. Raise "
+                "--gaps and --block-gaps, drop a rule, or allow annealing with --rounds."
+            )
+        return CheckError(
+            f"None of {state.candidates:,} candidates got past {emptied!r}. Raise --candidates, "
+            "drop a rule, or allow annealing with --rounds."
+        )

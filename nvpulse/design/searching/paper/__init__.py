@@ -1,0 +1,1 @@
+"""The paper's search: construct, screen and symmetrise."""

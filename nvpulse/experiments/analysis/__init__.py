@@ -1,0 +1,1 @@
+"""Models and fits of measured values."""

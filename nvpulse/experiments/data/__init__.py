@@ -1,1 +1,0 @@
-"""Measured values, their QCoDeS database and their exports."""

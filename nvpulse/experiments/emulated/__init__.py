@@ -1,0 +1,1 @@
+"""A bench with emulators in place of its instruments."""

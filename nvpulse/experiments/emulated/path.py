@@ -1,0 +1,52 @@
+"""The simulated path to the diamond that a bench file describes."""
+
+from dataclasses import replace
+
+from nvpulse.compiler import Program
+from nvpulse.compiler.settings import Mixer
+from nvpulse.simulators.line import SignalPath
+
+
+def calibrated_line(program: Program, power: float | None) -> SignalPath:
+    """The path as the calibration believes it to be, with the source at `power` dBm or off."""
+    settings = program.settings
+    calibration, wiring = settings.calibration, settings.wiring
+    volts = calibration.amplitude if wiring.is_analog and calibration.amplitude else 1
+    boost = 0 if power is None else 10 ** ((power - float(calibration.power)) / 20)
+    roles = dict.fromkeys((*wiring.microwave_roles, *wiring.wires))
+    line = SignalPath(
+        ports={role: (wiring.wires[role].instrument, wiring.wires[role].output) for role in roles},
+        delays={role: ticks * settings.tick for role, ticks in program.delays.items()},
+        sample_time=settings.tick,
+        rabi=boost / float(4 * calibration.t90 * volts),
+        intermediate_frequency=settings.intermediate_frequency,
+    )
+    return _with_mixer(line, calibration.mixer)
+
+
+def simulated_line(program: Program, power: float | None) -> SignalPath:
+    """The path with the imperfections of the bench file's `line` table."""
+    calibration, actual = program.settings.calibration, program.settings.line
+    believed = calibrated_line(program, power)
+    return replace(
+        _with_mixer(believed, actual.mixer or calibration.mixer),
+        rabi=believed.rabi * float(calibration.t90 / (actual.t90 or calibration.t90)),
+        rise_time=float(actual.rise_time),
+        dac_bits=actual.dac_bits,
+        compression=_one_db_level(program, power),
+    )
+
+
+def _one_db_level(program: Program, power: float | None) -> float | None:
+    """The file gives it at the calibrated power; more power reaches it at a lower level."""
+    settings = program.settings
+    if settings.line.compression is None or power is None:
+        return None
+    volts = 1 if settings.wiring.is_analog else settings.calibration.amplitude or 1
+    boost = 10 ** ((power - float(settings.calibration.power)) / 20)
+    return float(settings.line.compression / volts) / boost
+
+
+def _with_mixer(line: SignalPath, mixer: Mixer) -> SignalPath:
+    offset = (float(mixer.offset_i), float(mixer.offset_q))
+    return replace(line, offset=offset, gain=mixer.gain, skew=mixer.skew)

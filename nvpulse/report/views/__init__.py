@@ -1,0 +1,1 @@
+"""How each value looks in a terminal and as a picture, by subject."""

@@ -1,0 +1,1 @@
+"""Views of searches, repairs and comparisons."""

@@ -1,0 +1,1 @@
+"""Views of benches and their programs."""

@@ -1,0 +1,132 @@
+"""A measurement in the terminal: verdict, fit or values, and what was rounded."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from nvpulse.experiments.analysis.fitting import Estimate
+from nvpulse.experiments.result import Result
+from nvpulse.report.views.measurements import fit
+from nvpulse.report.views.measurements.fit import with_error
+from nvpulse.report.views.measurements.measurement_plots import figure, title
+from nvpulse.units import format_quantity
+
+__all__ = ["figure", "terminal", "with_error"]
+
+_MOST_ROWS = 45
+_MOST_ROUNDINGS = 6
+
+
+def terminal(result: Result) -> RenderableType:
+    if result.fit:
+        body = fit.table(result.fit)
+    elif result.rates and len(result.data.axes) == 2:
+        body = _rate_table(result)
+    else:
+        body = _value_table(result)
+    return Group(
+        Text(title(result), "bold"),
+        *(Text(problem, "bold red") for problem in result.problems),
+        body,
+        *(Text(line, "yellow") for line in (*_rounding(result.record.rounding), *_lambda(result))),
+        *map(Text, (*(result.fit.notes if result.fit else ()), *result.record.notes)),
+        *map(Text, _account(result)),
+    )
+
+
+def _table(*headings: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in headings:
+        table.add_column(Text(heading), justify="right", overflow="fold")
+    return table
+
+
+def _rate_table(result: Result) -> RenderableType:
+    data, rates = result.data, result.rates
+    assert rates is not None
+    axis = data.axes[0]
+    shown = [axis, *(q for q in data.columns if q.name.endswith("_achieved"))]
+    if axis.name == "couplings":
+        shown = [q for q in shown if q.name.startswith("g")]
+    table = _table(*(q.label for q in shown), "x, y decay (1/ms)", "z decay (1/ms)")
+    for row in range(min(data.shape[0], _MOST_ROWS)):
+        transverse = Estimate(rates.transverse[row] / 1e3, rates.transverse_error[row] / 1e3)
+        along = Estimate(rates.longitudinal[row] / 1e3, rates.longitudinal_error[row] / 1e3)
+        cells = (_plain(data.on_grid(q.name)[row, 0], q.unit) for q in shown)
+        table.add_row(*cells, *(with_error(rate) or "not resolved" for rate in (transverse, along)))
+    return _with_rest(table, data.shape[0])
+
+
+def _value_table(result: Result) -> RenderableType:
+    data = result.data
+    shown = [*data.axes, *(q for q in data.columns if np.ptp(data[q.name]) and q.name[0] != "g")]
+    table = _table(*(q.label for q in shown), *(q.name[-1] for q in data.channels))
+    columns = [data.on_grid(q.name).ravel() for q in shown]
+    for row in range(min(data.size, _MOST_ROWS)):
+        cells = [_plain(column[row], q.unit) for q, column in zip(shown, columns, strict=True)]
+        for channel in data.channels:
+            value, error = data[channel.name].flat[row], data.error(channel.name).flat[row]
+            cells.append(
+                "" if math.isnan(value) else f"{value:z.3f}±{error:.3f}".removesuffix("±nan")
+            )
+        table.add_row(*cells)
+    return _with_rest(table, data.size)
+
+
+def _with_rest(table: Table, rows: int) -> Table:
+    if rows > _MOST_ROWS:
+        table.caption = f"and {rows - _MOST_ROWS:,} more; --json lists all"
+    return table
+
+
+def _plain(value: float, unit: str) -> str:
+    if unit:
+        return format_quantity(value, unit, 4)
+    return f"{value:z,.0f}" if value % 1 == 0 else f"{value:z.5g}"
+
+
+def _rounding(changes: list[str]) -> Iterator[str]:
+    if changes:
+        yield "Rounded to the instrument's clock:"
+    yield from (f"  {change}" for change in changes[:_MOST_ROUNDINGS])
+    if len(changes) > _MOST_ROUNDINGS:
+        yield f"  and {len(changes) - _MOST_ROUNDINGS} more; --json lists all"
+
+
+def _lambda(result: Result) -> Iterator[str]:
+    """A single λ has no column in the table."""
+    data = result.data
+    if any(column.name == "lambda_requested" for column in data.columns):
+        asked, played = data["lambda_requested"].flat[0], np.unique(data["lambda_achieved"])
+        if len(played) == 1 and abs(played[0] - asked) > 1e-9:
+            yield f"λ = {asked:.6g} is played as {played[0]:.6g}."
+
+
+def _account(result: Result) -> Iterator[str]:
+    record, uploads = result.record, len(result.record.uploads)
+    yield (
+        f"{_count(result.data.size, 'point')} in {_count(uploads, 'upload')}, "
+        f"{record.averages:,} × {_count(record.repetitions, 'repetition')}: "
+        f"{_duration(record.playing_time)} of playing."
+    )
+    if not result.is_complete:
+        done = np.nansum(result["averages"]) / (result.data.size * record.averages)
+        yield f"Only {done:.0%} is measured. Repeat the command with --resume to finish it."
+    if result.db:
+        yield f"Run {result.run_id} of {result.db.name}."
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _duration(seconds: float) -> str:
+    for size, unit in ((86_400, "days"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.{int(seconds < 20 * size)}f} {unit}"
+    return format_quantity(seconds, "s", 2)

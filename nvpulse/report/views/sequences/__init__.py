@@ -1,0 +1,1 @@
+"""Views of sequences and their rules."""

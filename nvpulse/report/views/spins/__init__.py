@@ -1,0 +1,1 @@
+"""Views of samples and their dynamics."""

@@ -1,0 +1,1 @@
+"""Engines that multiply dense matrices, for small clusters."""

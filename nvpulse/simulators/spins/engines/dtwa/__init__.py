@@ -1,0 +1,1 @@
+"""The discrete truncated Wigner engines, for many spins."""

@@ -1,0 +1,1 @@
+"""From runs to the order in which an engine applies its propagators."""

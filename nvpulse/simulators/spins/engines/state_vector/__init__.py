@@ -1,0 +1,1 @@
+"""The exact engine for clusters too large for matrices."""
