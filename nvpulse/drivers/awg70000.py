@@ -18,6 +18,7 @@ from nvpulse.compiler import Clocking, regroup
 from nvpulse.drivers.generator import (
     NAME_PREFIX,
     Capabilities,
+    Dac,
     Init,
     PortProgram,
     Upload,
@@ -132,6 +133,7 @@ class _SeqxGenerator(ScpiGenerator, TektronixAWG70000Base):
             notes=dac_note(levels, peak, min(bits.values())),
             by_hand=f"set {float(1 / program.tick) / 1e9:g} GS/s, {2 * peak:.6g} V peak to peak, "
             + ", ".join(f"{bits[ch]} bits on channel {ch}" for ch in channels),
+            dacs={f"ch{ch}": Dac(bits[ch], peak) for ch, marker in ports if not marker},
             resolutions=bits,
             peak_to_peak=2 * peak,
             steps=steps,

@@ -3,14 +3,14 @@
 import base64
 import hashlib
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from nvpulse.compiler import Clocking
 from nvpulse.errors import InputError, LimitError, Violation, quote
@@ -27,12 +27,17 @@ NAME_PREFIX = "nvp_"
 
 @dataclass(frozen=True)
 class Capabilities:
-    """An instrument's ports, its largest level in volts, and what it asks of a shot."""
+    """An instrument's ports, its largest level in volts, and what it asks of a shot.
+
+    `cannot_rest_high` says why, or when, the instrument lets a digital port go low while no
+    program plays. It is empty if `make_safe` and `load` keep the ports of `safe_high` high.
+    """
 
     analog: tuple[str, ...]
     digital: tuple[str, ...]
     peak: float
     clocking: Clocking
+    cannot_rest_high: str = "its outputs go low or off when it stops"
 
 
 @dataclass(frozen=True)
@@ -40,12 +45,14 @@ class PortProgram:
     """What one instrument must put out, tick for tick: the shots in turn, over and over.
 
     Channels are its own ports, in volts or as 0 and 1. If `triggered`, each shot waits for a
-    rising edge at the trigger input, and until then all ports are at zero.
+    rising edge at the trigger input, and until then all ports are at zero, except that those in
+    `safe_high` are high. These are the active-low lines; `shots` already hold their real levels.
     """
 
     instrument: str
     shots: tuple[Timeline, ...]
     triggered: bool = False
+    safe_high: frozenset[str] = frozenset()
 
     @property
     def tick(self) -> Fraction:
@@ -58,7 +65,10 @@ class PortProgram:
     @cached_property
     def name(self) -> str:
         """A name that changes whenever the content does."""
-        return content_name(bytes([self.triggered]), *(shot.digest() for shot in self.shots))
+        shots = (shot.digest() for shot in self.shots)
+        return content_name(
+            bytes([self.triggered]), *shots, *map(str.encode, sorted(self.safe_high))
+        )
 
 
 @dataclass(frozen=True)
@@ -74,12 +84,40 @@ class Usage:
 
 
 @dataclass(frozen=True)
+class Dac:
+    """The converter behind an analog port: `bits` over ±`peak` volts, as one upload sets it."""
+
+    bits: int
+    peak: float
+
+    @property
+    def step(self) -> float:
+        return self.peak / (2 ** (self.bits - 1) - 1)
+
+    def played(self, volts: ArrayLike) -> NDArray[np.float64]:
+        """The levels that come out when `volts` are asked for."""
+        asked = np.asarray(volts, dtype=float).clip(-self.peak, self.peak)
+        return self.step * np.rint(asked / self.step)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One check of `nvpulse doctor`: what was `found`, and the `remedy` if it has not `passed`."""
+
+    name: str
+    passed: bool
+    found: str
+    remedy: str = ""
+
+
+@dataclass(frozen=True)
 class Upload:
     """A program in an instrument's own form. Nothing is sampled until `content` is read.
 
     `content` is what `compile -o` writes to a file ending in `suffix`, and what `load` sends.
     `notes` tell of anything that the encoding rounds. `by_hand` names the settings that the file
-    does not hold, for someone who loads it without nvpulse.
+    does not hold, for someone who loads it without nvpulse. `dacs` has the converter of each
+    analog port in use.
     """
 
     program: PortProgram
@@ -88,6 +126,7 @@ class Upload:
     make_content: Callable[[], bytes] = field(repr=False)
     notes: tuple[str, ...] = ()
     by_hand: str = ""
+    dacs: Mapping[str, Dac] = field(default_factory=dict, kw_only=True)
 
     @property
     def name(self) -> str:
@@ -111,6 +150,8 @@ class PulseGenerator:
     """False if `holds` can only remember what this object sent."""
     given_address: str | int | None = None
     """The constructor's `address`, by which a bench tells its own instrument from a namesake."""
+    safe_high: frozenset[str] = frozenset()
+    """The active-low ports, whose safe level is high. A bench sets it on connecting."""
 
     @classmethod
     def capabilities(cls, sample_rate: Fraction, init: Init) -> Capabilities:
@@ -135,8 +176,22 @@ class PulseGenerator:
         raise NotImplementedError
 
     def make_safe(self) -> None:
-        """Stop with every output off or low, and raise unless the instrument confirms it."""
+        """Stop with every output off or low, and raise unless the instrument confirms it.
+
+        Ports in `safe_high` go high instead, unless `Capabilities.cannot_rest_high` says otherwise.
+        """
         raise NotImplementedError
+
+    def check_playing(self) -> None:
+        """Raise `InstrumentError` if playback has gone wrong since `start`, as far as can be told.
+
+        That is a gap, an underflow, an error, a stop or another program. It is called after every
+        reading and before `make_safe`, so it takes only a few queries.
+        """
+
+    def examine(self, upload: Upload) -> Iterator[Finding]:
+        """Check model, firmware, options, clock and limits for `upload`, and change no output."""
+        return iter(())
 
     def reconnect(self) -> None:
         """After a fault, discard any half-sent command or late reply."""
@@ -191,7 +246,7 @@ def comes_true(condition: Callable[[], object], seconds: float) -> bool:
 def dac_note(levels: ArrayLike, peak: float, bits: int) -> tuple[str, ...]:
     """What a DAC of `bits` over ±`peak` volts does to `levels`, unless it is under 1 ppm."""
     volts = np.asarray(levels, dtype=float)
-    step = peak / (2 ** (bits - 1) - 1)
+    step = Dac(bits, peak).step
     error = float(np.abs(volts - step * np.rint(volts / step)).max(initial=0))
     largest = float(np.abs(volts).max(initial=0))
     if error <= 1e-6 * largest:

@@ -11,7 +11,7 @@ from pydantic import Field, PositiveInt
 from nvpulse.compiler import regroup
 from nvpulse.compiler.regroup import Waveform
 from nvpulse.drivers.awg5014.awg_file import MARKER_BITS, ZERO_CODE, AwgFile, Element
-from nvpulse.drivers.generator import PortProgram, Upload, Usage, dac_note, over_capacity
+from nvpulse.drivers.generator import Dac, PortProgram, Upload, Usage, dac_note, over_capacity
 from nvpulse.errors import LimitError, Violation
 from nvpulse.files import Schema
 from nvpulse.timeline import Block
@@ -81,6 +81,7 @@ def encode(program: PortProgram, limits: Awg5014Limits) -> AwgUpload:
         file.to_bytes,
         notes=dac_note(levels, peak, _DAC_BITS),
         by_hand="set the marker levels, the reference clock and the trigger input afterwards",
+        dacs={port: Dac(_DAC_BITS, peak) for port in program.ports if port in ANALOG},
         file=file,
     )
 

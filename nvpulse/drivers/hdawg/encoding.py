@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from nvpulse.drivers.generator import PortProgram, Upload, dac_note, over_capacity
+from nvpulse.drivers.generator import Dac, PortProgram, Upload, dac_note, over_capacity
 from nvpulse.drivers.hdawg.layout import lay_out
 from nvpulse.drivers.hdawg.options import Options
 from nvpulse.drivers.hdawg.seqc import CoreProgram
@@ -81,6 +81,7 @@ def encode(program: PortProgram, options: Options) -> SeqcUpload:
         lambda: _archive(cores, settings, outputs),
         notes=dac_note(levels, full_scale, _BITS),
         by_hand="set the nodes that nodes.json lists inside it",
+        dacs={program.ports[row]: Dac(_BITS, full_scale) for row in waves},
         cores=cores,
         settings=settings,
         outputs=outputs,

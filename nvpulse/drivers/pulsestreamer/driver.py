@@ -19,6 +19,7 @@ from qcodes.parameters import Parameter
 from nvpulse.compiler import Clocking
 from nvpulse.drivers.generator import (
     Capabilities,
+    Dac,
     Init,
     PortProgram,
     PulseGenerator,
@@ -112,6 +113,7 @@ class PulseStreamer(PulseGenerator, Instrument):
             lambda: _to_npy(steps.unrolled()),
             notes=dac_note(steps.analog_levels(), PEAK, DAC_BITS),
             by_hand="pass numpy.load(FILE) to the vendor's stream(), which loops it endlessly",
+            dacs={port: Dac(DAC_BITS, PEAK) for port in program.ports if port in ANALOG},
         )
 
     def load(self, upload: Upload, progress: Progress) -> None:
