@@ -1,11 +1,12 @@
 """How fast a lone spin drifts under a sequence, over detuning and rotation error."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nvpulse.sequences import TimedSequence
+from nvpulse.sequences import TimedSequence, spinors
 from nvpulse.simulators.spins import Segment, cycle_drive
 from nvpulse.types import Reals
 
@@ -39,32 +40,19 @@ def drift_limit(time: float) -> float:
 def robustness(timed: TimedSequence, detunings: Reals, rotation_errors: Reals) -> Robustness:
     """The rotation that one period leaves, as a rate. It cannot exceed half a turn a period."""
     shape = (len(rotation_errors), len(detunings))
-    # A rotation is the first column (a, b) of its SU(2) matrix. The last one is the ideal cycle.
+    # One more spin, without any error, gives the rotation that the period is meant to leave.
     field = np.append(np.broadcast_to(detunings, shape), 0)
     scale = np.append(np.broadcast_to(1 + rotation_errors[:, None], shape), 1)
-    a, b = np.ones_like(field, dtype=complex), np.zeros_like(field, dtype=complex)
-    steps: dict[Segment, tuple[NDArray, NDArray]] = {}
-    for segment in cycle_drive(timed):
-        assert isinstance(segment, Segment)
-        if segment not in steps:
-            if len(steps) > 256:
-                steps.clear()
-            z, across = np.pi * field * segment.duration, scale * segment.angle / 2
-            size = np.hypot(z, across)
-            sine = -1j * np.sinc(size / np.pi)
-            steps[segment] = np.cos(size) + sine * z, sine * across * np.exp(1j * segment.phase)
-        a, b = _after(*steps[segment], a, b)
-    cycle = a, b
-    for _ in range(timed.period_cycles - 1):
-        a, b = _after(*cycle, a, b)
-    a, b = _after(a[-1].conj(), -b[-1], a[:-1], b[:-1])
-    angle = 2 * np.arctan2(np.hypot(a.imag, np.abs(b)), np.abs(a.real))
-    drift = angle.reshape(shape) / (2 * np.pi * float(timed.period))
+
+    @lru_cache(maxsize=256)
+    def step(segment: Segment) -> spinors.Spinor:
+        along = 2 * np.pi * field * segment.duration
+        return spinors.rotation(scale * segment.angle, along, segment.phase)
+
+    a, b = spinors.power(spinors.in_turn(map(step, cycle_drive(timed))), timed.period_cycles)
+    left = spinors.in_turn([(a[:-1], b[:-1]), spinors.power((a[-1:], b[-1:]), -1)])
+    drift = spinors.angle(left).reshape(shape) / (2 * np.pi * float(timed.period))
     return Robustness(detunings, rotation_errors, drift)
-
-
-def _after(p: NDArray, q: NDArray, a: NDArray, b: NDArray) -> tuple[NDArray, NDArray]:
-    return p * a - q.conj() * b, q * a + p.conj() * b
 
 
 def _window(values: Reals, holds: NDArray[np.bool_]) -> float:

@@ -1,0 +1,194 @@
+"""What an imperfect bench does to a cycle of pulses, without compiling or emulating anything."""
+
+import cmath
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nvpulse.errors import InputError
+from nvpulse.simulators.spins.drive import Drive, Segment
+
+Four = tuple[float, float, float, float]
+"""One number for each of the pulse phases +x, +y, −x and −y."""
+Waveform = tuple[NDArray[np.float64], NDArray[np.complex128]]
+"""The segments' durations, and their angles with the phase as the argument."""
+
+_RISE_IN_SIGMAS = 2.5631  # from 10 % to 90 % of a Gaussian step
+_CUTS_IN_SIGMAS = np.array([0.4, 0.9, 1.5, 2.3, 4.0])
+# Apart from the streams of the samples' draws, which count up from 0.
+_BENCH_STREAM = 1000
+
+
+@dataclass(frozen=True)
+class PulseErrors:
+    """The fixed errors of one bench.
+
+    Pulses about +x, +y, −x and −y are too strong by the shares `amplitudes`, and their axes are
+    turned by `phases`, in radians. A pulse between two of these axes is the sum of both parts.
+    `offset` is a leak along x (real) and y (imaginary), as a share of the strongest pulse. It
+    passes while the switch is open, which is from `switch[0]` seconds before each pulse to
+    `switch[1]` after it, and always if `switch` is None. `rise_time` is from 10 % to 90 %.
+    """
+
+    amplitudes: Four = (0.0, 0.0, 0.0, 0.0)
+    phases: Four = (0.0, 0.0, 0.0, 0.0)
+    offset: complex = 0
+    rise_time: float = 0.0
+    switch: tuple[float, float] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        gain: float = 0.0,
+        skew_deg: float = 0.0,
+        asymmetry: float = 0.0,
+        rotation: float = 0.0,
+        offset: complex = 0,
+        rise_time_s: float = 0.0,
+        switch: tuple[float, float] | None = None,
+    ) -> "PulseErrors":
+        """From the errors of a mixer. Q is 1 + `gain` times I, and at 90° + `skew_deg` to it.
+
+        + pulses exceed − pulses by `asymmetry`, and all are too strong by `rotation`.
+        """
+        plus, minus = ((1 + rotation) * (1 + sign * asymmetry / 2) for sign in (1, -1))
+        amplitudes = (plus - 1, plus * (1 + gain) - 1, minus - 1, minus * (1 + gain) - 1)
+        skew = math.radians(skew_deg)
+        return cls(amplitudes, (0.0, skew, 0.0, skew), offset, rise_time_s, switch)
+
+    @property
+    def axes(self) -> NDArray[np.complex128]:
+        """What is played for a pulse of strength 1 about +x, +y, −x and −y, less the offset."""
+        turned = np.exp(1j * np.array(self.phases))
+        return (1 + np.array(self.amplitudes)) * turned * np.array([1, 1j, -1, -1j])
+
+    def played(self, cycle: Drive) -> Drive:
+        """One cycle of segments as this bench plays it, in a loop."""
+        segments = [segment for segment in cycle if isinstance(segment, Segment)]
+        assert len(segments) == len(cycle), "a cycle holds no loops"
+        durations = np.array([segment.duration for segment in segments])
+        asked = np.array([cmath.rect(segment.angle, segment.phase) for segment in segments])
+        if (self.offset or self.rise_time) and asked[durations == 0].any():
+            raise InputError("An offset or a rise time needs pulses that take time. Raise --t90.")
+        parts = np.maximum([asked.real, asked.imag, -asked.real, -asked.imag], 0)
+        waveform = durations, self.axes @ parts
+        if self.rise_time:
+            waveform = _smoothed(waveform, self.rise_time / _RISE_IN_SIGMAS)
+        if self.offset and asked.any():
+            strongest = np.max(abs(asked[durations > 0]) / durations[durations > 0])
+            ends = np.cumsum(durations)
+            pulses = np.column_stack([ends - durations, ends])[asked != 0]
+            waveform = _leaking(waveform, self.offset * strongest, pulses, self.switch)
+        return _segments(waveform)
+
+
+@dataclass(frozen=True)
+class ErrorSpread:
+    """How benches differ: the standard deviation of each error, drawn from Gaussians.
+
+    Each of the four pulse phases has its own `amplitude` and `phase_deg` error. The others are
+    those of `PulseErrors.of`; an `offset` is drawn for both I and Q, and acts during pulses.
+    """
+
+    amplitude: float = 0.0
+    phase_deg: float = 0.0
+    gain: float = 0.0
+    skew_deg: float = 0.0
+    asymmetry: float = 0.0
+    rotation: float = 0.0
+    offset: float = 0.0
+
+    def __bool__(self) -> bool:
+        return any(self.to_dict().values())
+
+    def to_dict(self) -> dict[str, float]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def axes(self, count: int, seed: int) -> NDArray[np.complex128]:
+        """`PulseErrors.axes` of `count` benches. Bench k does not depend on `count`."""
+        normals = np.random.default_rng([seed, _BENCH_STREAM]).standard_normal((count, 14))
+        amplitudes, phases = normals[:, :4], normals[:, 4:8]
+        gain, skew, asymmetry, rotation, along_i, along_q = normals.T[8:, :, None]
+        is_y, sign = np.array([0, 1, 0, 1]), np.array([1, 1, -1, -1])
+        size = (1 + self.amplitude * amplitudes) * (1 + self.gain * gain * is_y)
+        size *= (1 + self.rotation * rotation) * (1 + self.asymmetry * asymmetry * sign / 2)
+        turn = np.radians(self.phase_deg * phases + self.skew_deg * skew * is_y)
+        leak = self.offset * (along_i + 1j * along_q)
+        return size * np.exp(1j * turn) * np.array([1, 1j, -1, -1j]) + leak
+
+    def benches(self, count: int, seed: int) -> tuple[PulseErrors, ...]:
+        """The errors of `count` benches."""
+        factors = self.axes(count, seed) / np.array([1, 1j, -1, -1j])
+        return tuple(
+            PulseErrors(tuple((abs(row) - 1).tolist()), tuple(np.angle(row).tolist()))
+            for row in factors
+        )
+
+
+TYPICAL = ErrorSpread(amplitude=0.005, phase_deg=0.5)
+"""The typical bench."""
+
+
+def typical_benches(count: int = 15, seed: int = 0) -> tuple[PulseErrors, ...]:
+    """Benches on which each pulse phase is off by 0.5 % and 0.5°, as standard deviations."""
+    return TYPICAL.benches(count, seed)
+
+
+def _smoothed(waveform: Waveform, sigma: float) -> Waveform:
+    """The looped waveform through a Gaussian filter, as finer segments that keep its area."""
+    from scipy.special import ndtr
+
+    durations, angles = (part[waveform[0] > 0] for part in waveform)
+    starts, whole = np.cumsum(durations) - durations, durations.sum()
+    rates = angles / durations
+    jumps, reach = rates - np.roll(rates, 1), _CUTS_IN_SIGMAS * sigma
+    # Edges of the neighbouring cycles count too.
+    laps = np.arange(-(more := math.ceil(8 * sigma / whole)), more + 1)
+    edges, jumps = (laps[:, None] * whole + starts).ravel(), np.tile(jumps, len(laps))
+    lengths, areas = [], []
+    for start, duration, rate in zip(starts, durations, rates, strict=True):
+        inside = reach[reach < 0.45 * duration]
+        cuts = np.concatenate([[0], inside, [duration / 2], duration - inside[::-1], [duration]])
+        near = slice(*np.searchsorted(edges, [start - 8 * sigma, start + duration + 8 * sigma]))
+        # The area that a smoothed step has gained over a sharp one, at this distance from it.
+        far = abs(start + cuts[:, None] - edges[near]) / sigma
+        gained = sigma * (np.exp(-(far**2) / 2) / math.sqrt(2 * math.pi) - far * ndtr(-far))
+        lengths.append(np.diff(cuts))
+        areas.append(np.diff(rate * cuts + gained @ jumps[near]))
+    return np.concatenate(lengths), np.concatenate(areas)
+
+
+def _leaking(
+    waveform: Waveform,
+    rate: complex,
+    pulses: NDArray[np.float64],
+    switch: tuple[float, float] | None,
+) -> Waveform:
+    """With `rate` added while the switch is open. `pulses` holds each one's start and end."""
+    durations, angles = waveform
+    if switch is None:
+        return durations, angles + rate * durations
+    edges = np.append(0, np.cumsum(durations))
+    laps = np.array([-1, 0, 1])[:, None, None] * edges[-1]
+    opens, closes = (laps + pulses + [-switch[0], switch[1]]).reshape(-1, 2).T
+    cuts = np.sort(np.concatenate([edges, opens, closes]).clip(0, edges[-1]))
+    cuts = cuts[np.append(True, np.diff(cuts) > 1e-9 * edges[-1] / len(edges))]
+    middles, lengths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
+    is_open = np.searchsorted(opens, middles) > np.searchsorted(closes, middles)
+    source = np.searchsorted(edges, middles) - 1
+    return lengths, (angles[source] / durations[source] + rate * is_open) * lengths
+
+
+def _segments(waveform: Waveform) -> Drive:
+    """Rounded so that equal segments come out equal, and engines compute each only once."""
+    made: dict[tuple[float, complex], Segment] = {}
+    drive = []
+    for duration, angle in zip(waveform[0].tolist(), waveform[1].round(10).tolist(), strict=True):
+        key = (float(f"{duration:.9g}"), angle)
+        if key not in made:
+            made[key] = Segment(key[0], *cmath.polar(angle)) if angle else Segment(key[0])
+        drive.append(made[key])
+    return tuple(drive)
