@@ -4,6 +4,8 @@ from .awg70000 import AWG70002A as AWG70002A
 from .bench import Bench as Bench
 from .bench import load_bench as load_bench
 from .build import Build as Build
+from .detectors.detector import GatedDetector as GatedDetector
+from .detectors.gates import Gates as Gates
 from .generator import Capabilities as Capabilities
 from .generator import PortProgram as PortProgram
 from .generator import PulseGenerator as PulseGenerator

@@ -16,6 +16,9 @@ _LARGEST_POISSON_MEAN = 1e18
 class SimulatedDetector(Instrument):
     """`light()` gives the mean photons [shot, (signal, reference)] of what is playing."""
 
+    is_instant = True
+    """A reading of any length is drawn in one step, so it need not be cut into short calls."""
+
     def __init__(
         self, name: str, *, light: Callable[[], Reals], seed: int = 0, **kwargs: Any
     ) -> None:

@@ -1,0 +1,199 @@
+"""What every gated detector does: check the gates, read in pieces, sum, and time out."""
+
+import contextlib
+import time
+from typing import Any, ClassVar
+
+import numpy as np
+from qcodes.instrument import Instrument
+
+from nvpulse.drivers.detectors.gates import Gates
+from nvpulse.drivers.generator import Init
+from nvpulse.errors import InstrumentError, LimitError, Violation
+from nvpulse.types import Reals
+from nvpulse.units import format_time, whole_number
+
+MOST_BLOCKS = 1024
+_LONGEST_WAIT = 0.1  # seconds in a vendor's library, where Ctrl-C is not seen
+
+
+class BlockSums:
+    """Sums of gate values that arrive in the order of time, in `blocks` runs of repetitions.
+
+    The blocks differ in length by one repetition at most.
+    """
+
+    def __init__(self, gates: Gates, repetitions: int, blocks: int) -> None:
+        self.gates, self.repetitions = gates, repetitions
+        self.seen, self.wanted = 0, gates.count * repetitions
+        self._ends = [gates.count * (repetitions * k // blocks) for k in range(1, blocks + 1)]
+        self._sums = np.zeros((blocks, gates.count))
+        self._block = 0
+
+    def add(self, values: Reals) -> None:
+        count = self.gates.count
+        while len(values):
+            room = self._ends[self._block] - self.seen
+            part, values = values[:room], values[room:]
+            whole = np.pad(part, (self.seen % count, -(self.seen + len(part)) % count))
+            self._sums[self._block] += whole.reshape(-1, count).sum(axis=0, dtype=float)
+            self.seen += len(part)
+            self._block += len(part) == room
+
+    def by_window(self) -> Reals:
+        """[block, shot, window]."""
+        sums = np.empty_like(self._sums)
+        sums[:, self.gates.order] = self._sums
+        return sums.reshape(-1, self.gates.shots, self.gates.windows)
+
+
+class GatedDetector(Instrument):
+    """A QCoDeS instrument that sums one value for each gate over many passes.
+
+    With the pulse generator stopped, call `expect`. Start the generator, and then get the
+    parameter `gates`, or call `wait` until it is true and take `sums`. Any fault disarms the
+    detector, and so does the end of a reading.
+
+    A subclass gives `unit`, `violations`, `_arm`, `_fetch` and `_disarm`.
+    """
+
+    unit: ClassVar[str] = "counts"
+    """Of the parameter `gates`. "counts" marks whole numbers of photons."""
+    emulator: ClassVar[str | None] = None
+    """The emulator's class, as a dotted path."""
+
+    def __init__(self, name: str, init: Init, timeout: float, **kwargs: Any) -> None:
+        self._init, self._timeout = init, timeout
+        self._sums: BlockSums | None = None
+        self._is_armed = False
+        self._last_gate: float | None = None
+        super().__init__(name, **kwargs)
+        self.gates = self.add_parameter(
+            "gates",
+            label="Sum of each gate",
+            unit=self.unit,
+            get_cmd=self._read,
+            snapshot_get=False,
+            snapshot_value=False,
+            docstring="Waits for the reading that was armed, and gives [block, shot, window].",
+        )
+
+    @classmethod
+    def violations(cls, name: str, gates: Gates, init: Init) -> list[Violation]:
+        """Every limit of the instrument that these gates break. It needs no connection."""
+        raise NotImplementedError
+
+    def most_repetitions(self, gates: Gates) -> int:
+        """The longest reading that the instrument can take."""
+        return 10**12
+
+    def expect(self, gates: Gates, repetitions: int, blocks: int = 1) -> None:
+        """Arm for `repetitions` passes of `gates`, to be summed in `blocks` blocks.
+
+        There are fewer blocks if there are fewer repetitions. The next gate must be the first of
+        a pass, so the pulse generator must be stopped.
+        """
+        if broken := self.violations(self.name, gates, self._init):
+            raise LimitError(broken)
+        repetitions = whole_number(repetitions, "repetitions", 1, self.most_repetitions(gates))
+        blocks = min(whole_number(blocks, "blocks", 1, MOST_BLOCKS), repetitions)
+        self.disarm()
+        self._sums, self._last_gate = BlockSums(gates, repetitions, blocks), None
+        self._is_armed = True
+        try:
+            self._arm(gates, repetitions)
+        except BaseException:
+            self._abandon()
+            raise
+
+    def wait(self, seconds: float = _LONGEST_WAIT) -> bool:
+        """Read and sum for about `seconds` at most. True once the reading is whole and sound."""
+        sums = self._armed_sums()
+        deadline = time.monotonic() + seconds
+        try:
+            while sums.seen < sums.wanted:
+                left = min(max(deadline - time.monotonic(), 0), _LONGEST_WAIT)
+                before = self.gates_seen
+                sums.add(self._fetch(sums.gates, sums.seen, sums.wanted - sums.seen, left))
+                self._watch(sums, has_news=self.gates_seen > before)
+                if sums.seen < sums.wanted and time.monotonic() >= deadline:
+                    return False
+            self.disarm()
+        except BaseException:
+            self._abandon()
+            raise
+        return True
+
+    @property
+    def gates_seen(self) -> int:
+        """How many gates of the present or last reading have come."""
+        return self._sums.seen if self._sums else 0
+
+    def sums(self) -> Reals:
+        """The finished reading, as sums [block, shot, window] over each block's repetitions."""
+        sums = self._armed_sums()
+        if sums.seen < sums.wanted:
+            raise InstrumentError(f"{self.name} has not finished its reading")
+        return sums.by_window()
+
+    def disarm(self) -> None:
+        """Free the instrument, at any time. An unfinished reading is discarded."""
+        if self._sums and self._sums.seen < self._sums.wanted:
+            self._sums = None
+        if self._is_armed:
+            self._is_armed = False
+            self._disarm()
+
+    def close(self) -> None:
+        if getattr(self, "_is_armed", False):  # QCoDeS strips a closed instrument
+            self._abandon()
+        super().close()
+
+    def _arm(self, gates: Gates, repetitions: int) -> None:
+        raise NotImplementedError
+
+    def _fetch(self, gates: Gates, first: int, most: int, seconds: float) -> Reals:
+        """The values of up to `most` gates from number `first` on, after up to `seconds`.
+
+        It raises if a gate was lost or added, or if the instrument reports a fault.
+        """
+        raise NotImplementedError
+
+    def _disarm(self) -> None:
+        raise NotImplementedError
+
+    def _gate_input(self) -> str:
+        """Where the gates should arrive, for messages."""
+        return "its gate input"
+
+    def _read(self) -> Reals:
+        while not self.wait():
+            pass
+        return self.sums()
+
+    def _armed_sums(self) -> BlockSums:
+        if self._sums is None:
+            raise InstrumentError(f"{self.name} was read without being armed")
+        return self._sums
+
+    def _abandon(self) -> None:
+        self._sums = None
+        with contextlib.suppress(Exception):  # the first fault is the one to report
+            self.disarm()
+
+    def _watch(self, sums: BlockSums, *, has_news: bool) -> None:
+        now = time.monotonic()
+        if has_news or self._last_gate is None:
+            self._last_gate = now
+        elif (idle := now - self._last_gate) > self._timeout + sums.gates.spacings().max():
+            waited, where = format_time(idle, 2), self._gate_input()
+            if self.gates_seen:
+                raise InstrumentError(
+                    f"{self.name} timed out: the gates stopped after {self.gates_seen:,} of "
+                    f"{sums.wanted:,}, and none came for {waited}. Check that the pulse generator "
+                    f"still plays, and the cable to {where}"
+                )
+            raise InstrumentError(
+                f"{self.name} timed out: no gates came in {waited}. Check the cable to {where}, "
+                "and its level"
+            )

@@ -1,0 +1,180 @@
+"""Setting a bench's microwave source, and reading every setting back."""
+
+import math
+import time
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+from qcodes.parameters import ParameterBase
+
+from nvpulse.compiler import Settings
+from nvpulse.errors import InputError, InstrumentError, quote
+from nvpulse.units import format_frequency
+
+# Drivers differ in whether they take a number, a truth value or a word.
+_ON, _OFF = (1, True, "on", "ON", "On", "1"), (0, False, "off", "OFF", "Off", "0")
+
+_FREQUENCY_STEP = 1.0  # Hz
+_POWER_STEP = 0.0501  # dB; the coarsest sources round to 0.1 dB
+_UNNOTED_POWER = 0.0051
+_MODULATION = ("modulation", "enable_modulation", "IQ_state")
+"""What our own driver and QCoDeS's call the switch for external I and Q."""
+
+
+class SourceControl:
+    """The `source` of a bench. `parameter` finds a QCoDeS parameter by `instrument.parameter`.
+
+    `notes` holds what the operator must be told, and grows if the source rounds a power.
+    """
+
+    def __init__(self, settings: Settings, parameter: Callable[[str], ParameterBase]) -> None:
+        source = settings.source
+        assert source is not None
+        self._frequency, self._power = parameter(source.frequency), parameter(source.power)
+        self._output = parameter(source.output) if source.output else None
+        self._required = {
+            (found := parameter(path)): _as_accepted(found, value, path)
+            for path, value in (source.require or {}).items()
+        }
+        self._settling, self._ready_at = float(source.settle), 0.0
+        self._held: dict[ParameterBase, Any] = {}
+        self._needs_iq = settings.wiring.is_analog
+        self._is_stated = source.require is not None
+        self.notes: list[str] = []
+
+    def prepare(self, power: float) -> None:
+        """Set what the bench file requires, and `power` in dBm. Call it with the output off."""
+        for parameter, value in self._required.items():
+            if not parameter.gettable or not _agrees(parameter.get(), value):
+                self._set(parameter, value)
+        # Only now, since one setting may undo another.
+        for parameter, value in self._required.items():
+            self._confirm(parameter, value)
+        self._check_modulation()
+        self._set(self._power, power)
+        found = self._confirm(self._power, power, _POWER_STEP)
+        if abs(found - power) > _UNNOTED_POWER:
+            self._note(
+                f"The source rounds {power:.3f} dBm to {found:g} dBm, which changes every pulse's "
+                f"angle by {100 * (10 ** ((found - power) / 20) - 1):+.2f} %."
+            )
+
+    def tune(self, frequency: float) -> None:
+        """Set the source's own frequency, in Hz."""
+        self._set(self._frequency, frequency)
+        self._confirm(self._frequency, frequency, _FREQUENCY_STEP)
+
+    def switch(self, *, on: bool) -> None:
+        """Switch the output. When it is switched on, this returns once the source has settled."""
+        if output := self._output:
+            wanted, opposite = (_ON, _OFF) if on else (_OFF, _ON)
+            output.set(next((each for each in wanted if _accepts(output, each)), on))
+            if output.gettable and output.get() in opposite:
+                raise InstrumentError(f"{output.full_name} did not switch {'on' if on else 'off'}")
+        if on:
+            time.sleep(max(self._ready_at - time.monotonic(), 0))
+
+    def check(self) -> None:
+        """Raise unless the source is on and still as it was set. Call it after each reading."""
+        output = self._output
+        if output and output.gettable and output.get() in _OFF:
+            raise InstrumentError(f"{output.full_name} was switched off during the reading")
+        for parameter, held in self._held.items():
+            if not _agrees(found := parameter.get(), held):
+                raise InstrumentError(
+                    f"{parameter.full_name} changed from {_shown(parameter, held)} to "
+                    f"{_shown(parameter, found)} during the reading. Is the source in a sweep or "
+                    "list mode, or in use by another program?"
+                )
+
+    def forget(self) -> None:
+        """Accept whatever a lab's own code has set since, so that `check` holds it to that."""
+        self._held = {parameter: parameter.get() for parameter in self._held}
+
+    def _set(self, parameter: ParameterBase, value: Any) -> None:
+        changes = not _agrees(parameter.cache.get(get_if_invalid=False), value)
+        parameter.set(value)
+        if changes:
+            self._ready_at = time.monotonic() + self._settling
+
+    def _confirm(self, parameter: ParameterBase, value: Any, step: float = 0.0) -> Any:
+        """What the instrument reports, which must be `value` to within `step`."""
+        if not parameter.gettable:
+            self._note(f"{parameter.full_name} cannot be read back, so its value is unconfirmed.")
+            return value
+        if not _agrees(found := parameter.get(), value, step):
+            raise InstrumentError(
+                f"{parameter.full_name} reads {_shown(parameter, found)} after it was set to "
+                f"{_shown(parameter, value)}. Check the source's range and mode"
+            )
+        self._held[parameter] = found
+        return float(found) if step else found
+
+    def _check_modulation(self) -> None:
+        """Without modulation, every pulse has one phase and the carrier's full level."""
+        if not self._needs_iq:
+            return
+        instrument = self._frequency.root_instrument
+        known = instrument.parameters if instrument else {}
+        switch = next((known[name] for name in _MODULATION if name in known), None)
+        if switch in self._required or (switch is None and self._is_stated):
+            return
+        remedy = (
+            "State its modulation under `source.require` in the bench file; with an external "
+            "mixer, state that it is off. docs/detectors.md has examples"
+        )
+        if switch is None or not switch.gettable:
+            self._note(
+                "This bench drives I and Q, and nothing confirms that the source modulates. "
+                "State its settings under `source.require`, or write `require: {}` if the mixer "
+                "is external."
+            )
+        elif getattr(instrument, "needs_stated_modulation", False):
+            raise InputError(f"this bench drives I and Q, and the source's mode is open. {remedy}")
+        elif switch.get() in _OFF:
+            self._note(
+                f"This bench drives I and Q, but {switch.full_name} is off. Unless the mixer is "
+                f"external, every pulse has the same phase and the full level. {remedy}."
+            )
+
+    def _note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+
+def _accepts(parameter: ParameterBase, value: object) -> bool:
+    try:
+        parameter.validate(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _as_accepted(parameter: ParameterBase, value: Any, path: str) -> Any:
+    """`value`, or the driver's own spelling of it if it means on or off."""
+    spellings = next((each for each in (_ON, _OFF) if value in each), ())
+    if not parameter.settable:
+        raise InputError(f"source.require: {path} cannot be set.")
+    for each in (value, *spellings):
+        if _accepts(parameter, each):
+            return each
+    raise InputError(f"source.require: {path} does not take {quote(value)}, only {parameter.vals}.")
+
+
+def _agrees(found: Any, wanted: Any, step: float = 0.0) -> bool:
+    if any(found in words and wanted in words for words in (_ON, _OFF)):
+        return True
+    if isinstance(wanted, Real):
+        try:
+            return math.isclose(float(found), float(wanted), rel_tol=1e-11, abs_tol=step)
+        except (TypeError, ValueError):
+            return False
+    return str(found).strip().lower() == str(wanted).strip().lower()
+
+
+def _shown(parameter: ParameterBase, value: Any) -> str:
+    unit = getattr(parameter, "unit", "")
+    if unit == "Hz" and isinstance(value, Real):
+        return format_frequency(float(value), 11)
+    return f"{value} {unit}".strip()
