@@ -1,39 +1,51 @@
 """A run as an xarray dataset, a netCDF file or a CSV table."""
 
+import contextlib
 import csv
 import io
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
+from qcodes.dataset import load_by_id
 
 from nvpulse.errors import InputError
-from nvpulse.experiments.storage.database import IN_MEMORY, StoredRun, open_database
+from nvpulse.experiments.storage.connection import open_database
+from nvpulse.experiments.storage.record import Record
+from nvpulse.experiments.storage.schema import open_for_writing
+from nvpulse.experiments.storage.stored_run import find_run
+from nvpulse.experiments.storage.table import AVERAGES, Data, Quantity
+from nvpulse.experiments.storage.writer import create_dataset, write_points
 from nvpulse.files import write_atomically
-
-if TYPE_CHECKING:
-    from nvpulse.experiments.result import Result
 
 SUFFIXES = (".nc", ".csv")
 
 
-def to_xarray(result: "Result") -> Any:
+class Exportable(Protocol):
+    """What an export needs of a `Result`."""
+
+    @property
+    def stored(self) -> Data: ...
+    @property
+    def data(self) -> Data: ...
+    @property
+    def record(self) -> Record: ...
+    @property
+    def run_id(self) -> int | None: ...
+    @property
+    def db(self) -> Path | None: ...
+    @property
+    def sequence_name(self) -> str: ...
+    @property
+    def quantities(self) -> tuple[Quantity, ...]: ...
+
+
+def to_xarray(result: Exportable) -> Any:
     """QCoDeS's own export, so that `load_from_netcdf` reads the file back."""
     from xarray import DataArray
 
-    with open_database(result.db or IN_MEMORY) as connection:
-        if result.db and result.run_id:
-            run = StoredRun(connection, result.run_id)
-        else:
-            data = result.stored
-            run = StoredRun.create(connection, result.record, data, {})
-            with connection:
-                run.write(range(data.size), {q.name: data[q.name].ravel() for q in data.measured})
-            run.finish(result.record.problems)
-        if not run.dataset.number_of_results:
-            raise InputError(f"Run {run.run_id} has no finished point yet. Resume it first.")
-        dataset = run.dataset.to_xarray_dataset()
+    dataset = _exported_by_qcodes(result)
     data = result.data
     for each in (q for q in data.measured if q not in result.stored.measured):
         axes = {axis.name: data[axis.name] for axis in data.axes}
@@ -42,21 +54,41 @@ def to_xarray(result: "Result") -> Any:
     return dataset
 
 
-def export(result: "Result", path: str | Path) -> Path:
+def _exported_by_qcodes(result: Exportable) -> Any:
+    """From a copy in memory, since QCoDeS can write to a file that it opens."""
+    data = result.stored
+    points = np.flatnonzero(np.isfinite(data[AVERAGES.name])).tolist()
+    if not points:
+        raise InputError(f"Run {result.run_id} has no finished point yet. Resume it first.")
+    row: dict[str, Any] = {"is_completed": True}
+    if result.db and result.run_id:
+        with open_database(result.db) as reader:
+            row = find_run(reader, result.run_id).row
+    with contextlib.closing(open_for_writing(None)) as connection:
+        with connection.transaction():
+            copy = create_dataset(connection, result.record, data, {})
+            values = {each.name: data[each.name].flat[points].tolist() for each in data.measured}
+            write_points(connection, copy.table_name, data, points, values)
+            own = {"exp_id": copy.exp_id, "result_table_name": copy.table_name}
+            connection.set_metadata(copy.run_id, row | own)
+        return load_by_id(row.get("run_id", copy.run_id), conn=connection).to_xarray_dataset()
+
+
+def export(result: Exportable, path: str | Path) -> Path:
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
         raise InputError(f"Cannot export to {path}. End it in {' or '.join(SUFFIXES)}.")
     return write_atomically(path, _netcdf(result) if suffix == ".nc" else _csv(result))
 
 
-def _netcdf(result: "Result") -> bytes:
+def _netcdf(result: Exportable) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "run.nc")
         to_xarray(result).to_netcdf(path, engine="h5netcdf")
         return path.read_bytes()
 
 
-def _csv(result: "Result") -> str:
+def _csv(result: Exportable) -> str:
     """One row for each point. A heading ends in its unit, and what is not measured is empty."""
     data, record = result.data, result.record
     quantities = result.quantities

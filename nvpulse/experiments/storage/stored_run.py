@@ -1,0 +1,163 @@
+"""Reading one run back, together with whatever still waits beside the database."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from nvpulse.errors import InputError
+from nvpulse.experiments.storage.catalogue import Entry, entries
+from nvpulse.experiments.storage.connection import Reader, columns, quoted
+from nvpulse.experiments.storage.record import FIELDS, FORMAT, Record
+from nvpulse.experiments.storage.table import Data, Quantity
+from nvpulse.types import Reals
+
+GROUPS = ("axes", "channels", "columns")
+_SUMS_IN_FORMAT_1 = 6
+
+
+@dataclass(frozen=True, eq=False)
+class StoredReading:
+    """The `sums` [shot, quantity] of one reading, over `repetitions` (None for all of them)."""
+
+    number: int
+    sums: Reals
+    repetitions: int | None = None
+    extra: Any = None
+
+
+class StoredRun:
+    """One stored run, while its database is open."""
+
+    def __init__(self, connection: Reader, entry: Entry) -> None:
+        self._connection, self.entry, self.run_id = connection, entry, entry.run_id
+        self.unsaved = entry.unsaved()
+        cursor = connection.execute("SELECT * FROM runs WHERE run_id = ?", (self.run_id,))
+        row = dict(zip((each[0] for each in cursor.description), cursor.fetchone(), strict=True))
+        for change in self.unsaved:
+            row |= change.metadata
+        self.row = row
+        self.guid, self.table = row["guid"], row["result_table_name"]
+        self.completed, self.note = bool(row["is_completed"]), entry.text("note")
+        if row["nvpulse_format"] not in range(1, FORMAT + 1):
+            raise InputError(
+                f"Run {self.run_id} has format {row['nvpulse_format']}, and this version of "
+                f"nvpulse reads formats up to {FORMAT}. Upgrade nvpulse."
+            )
+        try:
+            stored = {key: row.get(f"nvpulse_{key}") for key in FIELDS}
+            self.record = Record(**{k: json.loads(v) for k, v in stored.items() if v is not None})
+            self.layout = _layout(json.loads(row["nvpulse_layout"]))
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The metadata of run {self.run_id} is incomplete: {error}."
+            ) from error
+
+    @property
+    def state(self) -> str:
+        return self.entry.state(self.unsaved)[0]
+
+    def data(self) -> Data:
+        """The average so far of every point."""
+        names = [each.name for each in self.layout.measured]
+        values = {name: np.full(self.layout.size, math.nan) for name in names}
+        query = f"SELECT id - 1, {', '.join(map(quoted, names))} FROM {quoted(self.table)}"
+        try:
+            rows = np.array(self._connection.execute(query).fetchall(), dtype=float)
+            for name, column in zip(names, rows.T[1:], strict=False):
+                values[name][rows[:, 0].astype(int)] = column
+        except (IndexError, ValueError) as error:
+            raise InputError(f"The table of run {self.run_id} is damaged: {error}.") from error
+        for change in self.unsaved:
+            for name in values.keys() & change.values.keys():
+                values[name][change.points] = change.values[name]
+        return self.layout.with_values(values)
+
+    def log(self, *names: str, after: int = 0) -> Iterator[tuple[Any, ...]]:
+        """These columns of `nvpulse_log` for each piece that was read after the step `after`."""
+        if columns(self._connection, "nvpulse_log"):
+            query = (
+                f"SELECT {', '.join(names)} FROM nvpulse_log "
+                "WHERE guid = ? AND step > ? AND number IS NOT NULL ORDER BY step"
+            )
+            yield from self._connection.execute(query, (self.guid, after))
+        for change in self.unsaved:
+            if change.sums and change.step > after:
+                yield tuple((change.log | {"step": change.step}).get(name) for name in names)
+
+    def readings(self) -> Iterator[StoredReading]:
+        """By their numbers, which is the order in which they were begun."""
+        details = {n: rest for n, *rest in self.log("number", "shots", "repetitions", "extra")}
+        for number, blob in self._blobs():
+            sums = np.frombuffer(blob, "<f8")
+            whole = (sums.size // _SUMS_IN_FORMAT_1, None, None)
+            shots, repetitions, extra = details.get(number, whole)
+            yield StoredReading(
+                number, sums.reshape(shots, -1), repetitions, extra and json.loads(extra)
+            )
+
+    def _blobs(self) -> Iterator[tuple[int, bytes]]:
+        waiting = {change.log["number"]: change.sums for change in self.unsaved if change.sums}
+        if columns(self._connection, "nvpulse_readings"):
+            query = "SELECT number, sums FROM nvpulse_readings WHERE guid = ? ORDER BY number"
+            for number, blob in self._connection.execute(query, (self.guid,)):
+                yield number, waiting.pop(number, blob)
+        yield from sorted(waiting.items())
+
+
+def find_entry(connection: Reader, run_id: int | None) -> Entry:
+    """By its id, or the newest."""
+    if not isinstance(run_id, Integral | None):
+        raise InputError(f"A run's id is a whole number, not {run_id!r}. Name a database with db=.")
+    if entry := next(entries(connection, run_id), None):
+        return entry
+    known = [entry.run_id for entry in entries(connection)]
+    if not known or run_id is None:
+        raise InputError(f"{connection.path} holds no run made by nvpulse.")
+    nearest = min(known, key=lambda each: abs(each - run_id))
+    raise InputError(
+        f"{connection.path} holds no run {run_id} made by nvpulse. "
+        f"The nearest is {nearest}, and the newest {known[0]}."
+    )
+
+
+def find_run(connection: Reader, run_id: int | None) -> StoredRun:
+    """By its id, or the newest."""
+    return StoredRun(connection, find_entry(connection, run_id))
+
+
+def run_to_resume(connection: Reader, record: Record, run_id: int | None) -> StoredRun:
+    """The newest unfinished run with these very settings; a finished one if none is unfinished."""
+    newest = find_run(connection, run_id)
+    nearest = None
+    for entry in entries(connection, run_id):
+        if entry.row["is_completed"] or entry.row["nvpulse_format"] not in range(1, FORMAT + 1):
+            continue
+        run = StoredRun(connection, entry)
+        if run.completed:
+            continue
+        if not run.record.differences(record):
+            return run
+        nearest = nearest or run
+    if not newest.record.differences(record):
+        return newest
+    changes = "; ".join((nearest or newest).record.differences(record)[:6])
+    if nearest is None:
+        raise InputError(
+            f"There is nothing to resume. Run {newest.run_id} is finished, and differs: {changes}. "
+            "Leave out --resume to start a new run."
+        )
+    raise InputError(
+        f"Run {nearest.run_id} cannot be resumed with changed settings: {changes}. "
+        "Give the same settings, or leave out --resume to start a new run."
+    )
+
+
+def _layout(stored: Mapping[str, Any]) -> Data:
+    axes, channels, others = (tuple(Quantity(**q) for q in stored[group]) for group in GROUPS)
+    arrays = {name: np.array(values, dtype=float) for name, values in stored["values"].items()}
+    return Data(axes, channels, others, arrays)

@@ -1,0 +1,335 @@
+"""Storing a run as it is measured.
+
+A run is a standard QCoDeS dataset with one row for each point, which holds the average so far. The
+readings behind it are in the table `nvpulse_readings`. Both change in one transaction, so a kill
+at any moment leaves a run that can be read and resumed. What the database does not take goes to a
+file beside it at once, and is offered again with the next reading.
+"""
+
+import contextlib
+import json
+import logging
+import sqlite3
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from qcodes.dataset import InterDependencies_, ParamSpec, load_or_create_experiment, new_data_set
+
+from nvpulse.errors import InputError, NvpulseError
+from nvpulse.experiments.storage.catalogue import entries, last_step, sequence_names
+from nvpulse.experiments.storage.connection import explained, is_busy, open_database, quoted
+from nvpulse.experiments.storage.notes import checked_note, joined_note
+from nvpulse.experiments.storage.record import FORMAT, Record
+from nvpulse.experiments.storage.schema import Writer, open_for_writing
+from nvpulse.experiments.storage.sidecars import Change, Spill, is_running, run_lock
+from nvpulse.experiments.storage.stored_run import (
+    GROUPS,
+    StoredReading,
+    StoredRun,
+    find_run,
+    run_to_resume,
+)
+from nvpulse.experiments.storage.table import Data, Quantity, listed
+from nvpulse.types import Reals
+
+_log = logging.getLogger("nvpulse")
+
+FIRST_WAIT, LAST_WAIT = 0.25, 10.0
+"""Seconds that a reading waits for a busy database, and that a finished run does."""
+
+
+@dataclass(frozen=True)
+class Vitals:
+    """What one piece of a reading says of the bench, and how far the run has come.
+
+    `light` is in counts or volts for each gate, `contrast` is (bright − dark)/bright, and `done`
+    runs from 0 to 1.
+    """
+
+    light: float | None = None
+    contrast: float | None = None
+    contrast_error: float | None = None
+    done: float | None = None
+    seconds_left: float | None = None
+
+
+class RunWriter:
+    """A run that this process adds to. `completed` tells whether it is finished."""
+
+    def __init__(self, connection: Writer, stored: StoredRun) -> None:
+        self._connection: Writer | None = connection
+        self._path, self._stored = connection.path, stored
+        self.run_id, self.record, self.layout = stored.run_id, stored.record, stored.layout
+        self.completed, self.note = stored.completed, stored.note
+        self._spill = Spill(self._path, stored.guid)
+        self._pending = list(stored.unsaved)
+        self._step = last_step(connection, stored.guid) + len(self._pending)
+        self._spilled = self._step
+        self._spilled_to = self._spill.paths[0] if self._pending else None
+        self._trouble = ""
+
+    def readings(self) -> Iterator[StoredReading]:
+        with open_database(self._path) as connection:
+            yield from find_run(connection, self.run_id).readings()
+
+    def add_reading(
+        self,
+        number: int,
+        sums: Reals,
+        points: Iterable[int],
+        values: Mapping[str, Reals],
+        *,
+        repetitions: int | None = None,
+        extra: Any = None,
+        vitals: Vitals | None = None,
+    ) -> None:
+        """Keep a reading, in place of one with the same number, and the averages of its points."""
+        measured = {k: float(v) for k, v in asdict(vitals or Vitals()).items() if v is not None}
+        log = {
+            "number": int(number),
+            "shots": len(sums),
+            "repetitions": None if repetitions is None else int(repetitions),
+            "extra": None if extra is None else json.dumps(extra),
+            **{name: value for name, value in measured.items() if np.isfinite(value)},
+        }
+        self._add(
+            log,
+            sums=sums.astype("<f8").tobytes(),
+            points=list(map(int, points)),
+            values={name: np.ravel(column).tolist() for name, column in values.items()},
+        )
+
+    def update(self, record: Record) -> None:
+        """Store the fields of the record that have changed."""
+        self._set(record)
+
+    def finish(self, record: Record) -> None:
+        if not self.completed:
+            self._set(record, is_completed=True, completed_timestamp=time.time())
+            self.completed = True
+
+    def close(self, error: BaseException | None) -> None:
+        """Store why the run ended, if not by finishing, and say where anything unstored is."""
+        is_stopped = not isinstance(error, Exception) or getattr(error, "interrupts", False)
+        if error and not self.completed:
+            cause = "Ctrl-C" if isinstance(error, KeyboardInterrupt) else str(error) or repr(error)
+            ending = {"state": "interrupted" if is_stopped else "failed", "cause": cause}
+            self._add({}, metadata={"nvpulse_ending": json.dumps(ending)})
+        deadline = time.monotonic() + (0 if error else LAST_WAIT)
+        try:
+            while not self._flush(FIRST_WAIT) and time.monotonic() < deadline:
+                time.sleep(0.1)
+        finally:
+            self._spill_pending()
+            self._disconnect()
+        if self._pending and not self._spilled_to:
+            raise NvpulseError(
+                f"The last readings of run {self.run_id} are lost: {self._path} does not take them "
+                f"({self._trouble}), and no other file could be written. Make room, and --resume."
+            ) from error
+        if self._pending:
+            _log.warning(
+                "%s does not take the last readings of run %d (%s). They are safe in %s, and are "
+                "read from there. `nvpulse recover` or the next run moves them into the database.",
+                *(self._path, self.run_id, self._trouble, self._spilled_to),
+            )
+        if error and not self.completed:
+            message = "Run %d of %s keeps what was measured. Add --resume to carry on."
+            _log.warning(message, self.run_id, self._path)
+
+    def reopen(self, note: str) -> None:
+        """Forget why the run ended, and keep releases that know only its old format from it."""
+        metadata: dict[str, Any] = {"nvpulse_format": FORMAT, "nvpulse_ending": None}
+        if note and note not in self.note:
+            self.note = joined_note(self.note, note)
+            metadata["nvpulse_note"] = json.dumps(self.note)
+        self._add({}, metadata=metadata)
+
+    def _set(self, record: Record, **columns: Any) -> None:
+        changed = {k: v for k, v in vars(record).items() if v != getattr(self.record, k)}
+        self.record = record
+        self._add({}, metadata=_metadata(changed) | columns)
+
+    def _add(self, log: dict[str, Any], **content: Any) -> None:
+        step = self._pending[-1].step + 1 if self._pending else self._step + 1
+        self._pending.append(Change(step, {"time": time.time(), **log}, **content))
+        if not self._flush(0 if self._trouble else FIRST_WAIT):
+            self._spill_pending()
+
+    def _flush(self, wait: float) -> bool:
+        if not self._pending:
+            return True
+        try:
+            connection = self._connection = self._connection or Writer(self._path)
+            # SQLite would go on writing to a file that has lost its name.
+            self._path.stat()
+            connection.wait_at_most(wait)
+            store(connection, self._stored, self._pending)
+        except (sqlite3.Error, OSError) as error:
+            if not is_busy(error):
+                self._disconnect()
+            self._trouble = getattr(error, "strerror", None) or str(error)
+            return False
+        self._step, self._pending, self._trouble = self._pending[-1].step, [], ""
+        if self._spilled_to:
+            self._spill.remove()
+            self._spilled_to = None
+        with contextlib.suppress(sqlite3.Error):
+            # So that a copy of the main file alone is up to date. This waits for nobody.
+            connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
+        return True
+
+    def _spill_pending(self) -> None:
+        for change in (each for each in self._pending if each.step > self._spilled):
+            if not (path := self._spill.append(change)):
+                self._spilled_to = None
+                return
+            if not self._spilled_to:
+                message = "%s takes no readings for now (%s). They are kept in %s."
+                _log.warning(message, self._path, self._trouble, path)
+            self._spilled, self._spilled_to = change.step, path
+        self._pending = _without_superseded(self._pending)
+
+    def _disconnect(self) -> None:
+        if self._connection:
+            with contextlib.suppress(sqlite3.Error):
+                self._connection.close()
+        self._connection = None
+
+
+def _without_superseded(changes: list[Change]) -> list[Change]:
+    """Keep each piece's line of the log, but only the last sums and values of each reading."""
+    emptied: dict[str, Any] = {"sums": b"", "points": [], "values": {}}
+    last = {change.log.get("number"): change for change in changes}
+    return [
+        each if last[each.log.get("number")] is each else replace(each, **emptied)
+        for each in changes
+    ]
+
+
+def store(connection: Writer, run: StoredRun, changes: list[Change]) -> None:
+    """Apply, all at once, those of a run's changes that are not in the database yet."""
+    with connection.transaction():
+        known = connection.execute("SELECT guid FROM runs WHERE run_id = ?", (run.run_id,))
+        if known.fetchall() != [(run.guid,)]:
+            raise sqlite3.DatabaseError("the file no longer holds this run")
+        stored = last_step(connection, run.guid)
+        for change in (each for each in changes if each.step > stored):
+            row = {"guid": run.guid, "step": change.step, **change.log}
+            _insert(connection, "nvpulse_log", row, [tuple(row.values())])
+            if change.sums:
+                reading = (run.guid, change.log["number"], change.sums)
+                _insert(connection, "nvpulse_readings", ("guid", "number", "sums"), [reading])
+            if change.points:
+                write_points(connection, run.table, run.layout, change.points, change.values)
+            if change.metadata:
+                connection.set_metadata(run.run_id, change.metadata)
+
+
+def write_points(
+    connection: Writer, table: str, layout: Data, points: list[int], values: Mapping[str, Any]
+) -> None:
+    """QCoDeS only appends, and an average must replace the one before."""
+    known = (each.name for each in (*layout.axes, *layout.columns))
+    content = {"id": [point + 1 for point in points]}
+    content |= {name: layout.on_grid(name).flat[points].tolist() for name in known} | dict(values)
+    _insert(connection, table, content, zip(*content.values(), strict=True))
+
+
+def _insert(connection: Writer, table: str, names: Iterable[str], rows: Iterable[Any]) -> None:
+    names = list(map(quoted, names))
+    marks = ", ".join("?" * len(names))
+    query = f"INSERT OR REPLACE INTO {quoted(table)} ({', '.join(names)}) VALUES ({marks})"
+    connection.executemany(query, rows)
+
+
+def create_dataset(
+    connection: Writer, record: Record, layout: Data, snapshot: Mapping[str, Any], note: str = ""
+) -> Any:
+    """Within a transaction, add a dataset that has its metadata and no points."""
+    sample = record.simulation["sample"]["name"] if record.simulation else record.bench_name
+    name = "nvpulse emulated" if record.simulation else "nvpulse hardware"
+    experiment = load_or_create_experiment(name, sample, connection, load_last_duplicate=True)
+    dataset = new_data_set(record.protocol, experiment.exp_id, conn=connection)
+    axes = tuple(map(_specification, layout.axes))
+    dependents = (*layout.measured, *layout.columns)
+    dataset.prepare(
+        snapshot={"station": snapshot},
+        interdeps=InterDependencies_({_specification(each): axes for each in dependents}),
+        shapes={each.name: layout.shape for each in dependents},
+    )
+    described = {group: list(map(asdict, getattr(layout, group))) for group in GROUPS}
+    known = {each.name: listed(layout[each.name]) for each in (*layout.axes, *layout.columns)}
+    items = {"layout": described | {"values": known}, "sequences": sequence_names(record.settings)}
+    metadata = _metadata(vars(record) | items | {"note": note}) | {"nvpulse_format": FORMAT}
+    connection.set_metadata(dataset.run_id, metadata)
+    return dataset
+
+
+def _metadata(items: Mapping[str, Any]) -> dict[str, str]:
+    texts = {key: json.dumps(value, ensure_ascii=False) for key, value in items.items()}
+    # A file name that is not UTF-8 leaves lone surrogates, which JSON can hold as escapes.
+    return {f"nvpulse_{k}": v.encode(errors="backslashreplace").decode() for k, v in texts.items()}
+
+
+def _specification(quantity: Quantity) -> Any:
+    return ParamSpec(quantity.name, "numeric", quantity.label, quantity.unit).base_version()
+
+
+@contextlib.contextmanager
+def new_run(
+    db: str | Path, record: Record, layout: Data, snapshot: Mapping[str, Any], note: str = ""
+) -> Iterator[RunWriter]:
+    """Add a run to `db`, which is created if need be."""
+    note = checked_note(note)
+    with contextlib.ExitStack() as stack:
+        with explained(db):
+            connection = stack.enter_context(contextlib.closing(open_for_writing(db, create=True)))
+            store_unsaved(connection, waiting_runs(connection.path))
+            with connection.transaction():
+                run_id = create_dataset(connection, record, layout, snapshot, note).run_id
+                stack.enter_context(run_lock(connection.path, run_id))
+            with open_database(db) as reader:
+                run = RunWriter(connection, find_run(reader, run_id))
+        stack.push(lambda kind, error, traceback: run.close(error))
+        yield run
+
+
+@contextlib.contextmanager
+def resumed_run(
+    db: str | Path, record: Record, run_id: int | None = None, note: str = ""
+) -> Iterator[RunWriter]:
+    """Go on with the run `run_id`, or with the newest unfinished one that has these settings."""
+    note = checked_note(note)
+    with open_database(db) as reader:
+        run_id = run_to_resume(reader, record, run_id).run_id
+    with contextlib.ExitStack() as stack:
+        with explained(db):
+            connection = stack.enter_context(contextlib.closing(open_for_writing(db)))
+            store_unsaved(connection, waiting_runs(connection.path))
+            stack.enter_context(run_lock(connection.path, run_id))
+            with open_database(db) as reader:
+                run = RunWriter(connection, find_run(reader, run_id))
+        stack.push(lambda kind, error, traceback: run.close(error))
+        if not run.completed:
+            run.reopen(note)
+        yield run
+
+
+def waiting_runs(db: Path) -> list[StoredRun]:
+    """The runs that have ended with changes left beside the database."""
+    with open_database(db) as reader:
+        unfinished = [each for each in entries(reader) if not each.row["is_completed"]]
+        waiting = [each for each in unfinished if each.unsaved()]
+        return [StoredRun(reader, each) for each in waiting if not is_running(db, each.run_id)]
+
+
+def store_unsaved(connection: Writer, runs: list[StoredRun]) -> None:
+    for run in runs:
+        with contextlib.suppress(InputError), run_lock(connection.path, run.run_id):
+            store(connection, run, run.unsaved)
+            Spill(connection.path, run.guid).remove()
