@@ -1,17 +1,19 @@
 """Reading one run back, together with whatever still waits beside the database."""
 
+import contextlib
 import json
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nvpulse.errors import InputError
 from nvpulse.experiments.storage.catalogue import Entry, entries
-from nvpulse.experiments.storage.connection import Reader, columns, quoted
+from nvpulse.experiments.storage.connection import Reader, columns, open_database, quoted
 from nvpulse.experiments.storage.record import FIELDS, FORMAT, Record
 from nvpulse.experiments.storage.table import Data, Quantity
 from nvpulse.types import Reals
@@ -50,7 +52,8 @@ class StoredRun:
             )
         try:
             stored = {key: row.get(f"nvpulse_{key}") for key in FIELDS}
-            self.record = Record(**{k: json.loads(v) for k, v in stored.items() if v is not None})
+            given = {key: json.loads(str(text)) for key, text in stored.items() if text is not None}
+            self.record = Record(**given)
             self.layout = _layout(json.loads(row["nvpulse_layout"]))
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
@@ -130,16 +133,27 @@ def find_run(connection: Reader, run_id: int | None) -> StoredRun:
     return StoredRun(connection, find_entry(connection, run_id))
 
 
+def unfinished_records(db: str | Path, protocol: str) -> list[tuple[int, Record]]:
+    """The id and record of each unfinished run of a protocol, newest first."""
+    with open_database(db) as connection:
+        runs = _unfinished(connection, None)
+        return [(run.run_id, run.record) for run in runs if run.record.protocol == protocol]
+
+
+def _unfinished(connection: Reader, run_id: int | None) -> Iterator[StoredRun]:
+    """A damaged run, or one of a newer format, does not keep the others from being resumed."""
+    for entry in entries(connection, run_id):
+        if not entry.row["is_completed"]:
+            with contextlib.suppress(InputError):
+                if not (run := StoredRun(connection, entry)).completed:
+                    yield run
+
+
 def run_to_resume(connection: Reader, record: Record, run_id: int | None) -> StoredRun:
     """The newest unfinished run with these very settings; a finished one if none is unfinished."""
     newest = find_run(connection, run_id)
     nearest = None
-    for entry in entries(connection, run_id):
-        if entry.row["is_completed"] or entry.row["nvpulse_format"] not in range(1, FORMAT + 1):
-            continue
-        run = StoredRun(connection, entry)
-        if run.completed:
-            continue
+    for run in _unfinished(connection, run_id):
         if not run.record.differences(record):
             return run
         nearest = nearest or run

@@ -142,8 +142,8 @@ class RunWriter:
             _log.warning(message, self.run_id, self._path)
 
     def reopen(self, note: str) -> None:
-        """Forget why the run ended, and keep releases that know only its old format from it."""
-        metadata: dict[str, Any] = {"nvpulse_format": FORMAT, "nvpulse_ending": None}
+        """Forget why the run ended before. It keeps the format in which it was begun."""
+        metadata: dict[str, Any] = {"nvpulse_ending": None}
         if note and note not in self.note:
             self.note = joined_note(self.note, note)
             metadata["nvpulse_note"] = json.dumps(self.note)
@@ -151,6 +151,7 @@ class RunWriter:
 
     def _set(self, record: Record, **columns: Any) -> None:
         changed = {k: v for k, v in vars(record).items() if v != getattr(self.record, k)}
+        changed.pop("format", None)
         self.record = record
         self._add({}, metadata=_metadata(changed) | columns)
 
@@ -265,8 +266,8 @@ def create_dataset(
     described = {group: list(map(asdict, getattr(layout, group))) for group in GROUPS}
     known = {each.name: listed(layout[each.name]) for each in (*layout.axes, *layout.columns)}
     items = {"layout": described | {"values": known}, "sequences": sequence_names(record.settings)}
-    metadata = _metadata(vars(record) | items | {"note": note}) | {"nvpulse_format": FORMAT}
-    connection.set_metadata(dataset.run_id, metadata)
+    metadata = _metadata(vars(record) | items | {"note": note})
+    connection.set_metadata(dataset.run_id, metadata | {"nvpulse_format": FORMAT})
     return dataset
 
 
