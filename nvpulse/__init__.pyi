@@ -38,6 +38,7 @@ from .handover import to_qobjevo as to_qobjevo
 from .handover import to_qudi as to_qudi
 from .handover import to_samples as to_samples
 from .handover import write_starter_files as write_starter_files
+from .handover.converting import save as save
 from .report.page import write_page as write_page
 from .sequences import Frame as Frame
 from .sequences import Gap as Gap
@@ -48,7 +49,6 @@ from .sequences import TimedSequence as TimedSequence
 from .sequences import from_text as from_text
 from .sequences import library as library
 from .sequences import load as load
-from .sequences import save as save
 from .simulators.spins import Dynamics as Dynamics
 from .simulators.spins import Sample as Sample
 from .simulators.spins import load_sample as load_sample
@@ -67,5 +67,6 @@ from .theory import sense as sense
 from .theory import tune as tune
 from .theory import xxz as xxz
 from .theory import xyz as xyz
+from .theory.timing import timed as timed
 
 __version__: str

@@ -5,7 +5,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, ClassVar
 
+from nvpulse.files.outputs import PICTURE, check_output
+
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from rich.console import RenderableType
 
@@ -13,8 +16,9 @@ if TYPE_CHECKING:
 class Displayable:
     """A value drawn by the module `nvpulse.report.views.<_view>`.
 
-    That module has `terminal(value)` and, if there is a picture, `figure(value)`. It is looked
-    up by name when first needed, so the physics never depends on the drawing.
+    That module has `terminal(value)` and, if there is a picture, `figure(value)`, with
+    `draw(value, ax)` for its main panel. It is looked up by name when first needed, so the physics
+    never depends on the drawing.
     """
 
     _view: ClassVar[str]
@@ -33,9 +37,23 @@ class Displayable:
 class Plottable(Displayable):
     """A value that also has a picture."""
 
-    def plot(self, path: str | Path | None = None) -> "Figure":
-        """The picture, saved if `path` (.png, .svg or .pdf) is given. A notebook shows it once."""
-        figure = _report(f"views.{self._view}").figure(self)
+    def plot(
+        self, path: str | Path | None = None, *, ax: "Axes | None" = None, overwrite: bool = False
+    ) -> "Figure":
+        """The picture, as a matplotlib figure. A notebook shows it; in a script, call its `show()`.
+
+        Args:
+            path: A .png, .svg or .pdf file to save it in.
+            ax: Axes of your own, on which to draw the main panel alone.
+            overwrite: Whether to replace a file that is no picture.
+
+        Examples:
+            >>> figure = nv.load("xy8").plot("xy8.png")
+        """
+        if path is not None:
+            check_output(path, PICTURE, overwrite=overwrite)
+        view = _report(f"views.{self._view}")
+        figure = view.figure(self) if ax is None else _report("figure").draw_on(ax, view, self)
         if path is None:
             _report("figure").show_after_cell(figure)
         else:

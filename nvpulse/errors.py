@@ -1,14 +1,19 @@
 """The errors that nvpulse raises on purpose. Each carries the command line's exit status."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+
+from nvpulse.keywords import for_caller
 
 
 class NvpulseError(Exception):
     """A failure whose message is complete without a traceback."""
 
     exit_status = 2
+
+    def __str__(self) -> str:
+        return for_caller(super().__str__())
 
 
 class InputError(NvpulseError, ValueError):
@@ -53,6 +58,13 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     known = list(choices)
     nearest = difflib.get_close_matches(word[:80].lower(), known, n=1)
     return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(known)}."
+
+
+def refuse_unknown(keywords: Iterable[str], known: Collection[str]) -> None:
+    """Raise for the first of the `keywords` that is not `known`."""
+    for keyword in keywords:
+        if keyword not in known:
+            raise InputError(f"There is no keyword {quote(keyword)}. {suggest(keyword, known)}")
 
 
 def quote(text: object) -> str:

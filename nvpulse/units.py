@@ -87,8 +87,19 @@ def parse_quantity(value: Value, unit: str, place: str) -> Fraction:
     if match[2] is not None:
         return number * unit_scale(match[2], unit, place)
     if number != 0:
-        raise InputError(f"{place}: {quote(value)} has no unit. Write it like {match[1]}{example}.")
+        likely = _with_likely_unit(number, unit) or match[1] + example
+        raise InputError(f"{place}: {quote(value)} has no unit. Write it like {likely}.")
     return number
+
+
+def _with_likely_unit(number: Fraction, unit: str) -> str | None:
+    """A number like 25e-9 or 2.87e9 was meant in the SI unit itself."""
+    is_large = "k" in _PREFIXES.get(unit, "")
+    if unit in _PREFIXES and (
+        1e4 <= abs(number) < 1e12 if is_large else 1e-12 <= abs(number) < 0.01
+    ):
+        return format_quantity(number, unit, 12).replace(" ", "").replace("µ", "u")
+    return None
 
 
 def unit_scale(written: str, unit: str, place: str) -> Fraction:

@@ -1,8 +1,8 @@
 """Finding the commands, and turning errors into messages and exit statuses."""
 
 import contextlib
+import copy
 import importlib
-import io
 import logging
 import pkgutil
 import signal
@@ -15,27 +15,28 @@ from typing import Annotated
 import typer
 
 from nvpulse.cli import commands
+from nvpulse.cli.code_pages import spell_out_in
 from nvpulse.cli.output import print_error
+from nvpulse.cli.wrapping import wrapped
 from nvpulse.errors import NvpulseError
+from nvpulse.keywords import on_command_line
 
 
 def main(arguments: list[str] | None = None) -> int:
     """Run one command and return its exit status."""
     words = sys.argv[1:] if arguments is None else arguments
-    for stream in (sys.stdout, sys.stderr):
-        # A Windows code page has no τ or λ.
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    spell_out_in(sys.stdout, sys.stderr)
     if logging.lastResort:
         logging.lastResort.addFilter(_has_no_traceback)
-    try:
-        with _stopping_as_on_ctrl_c():
-            _build_app(words[0] if words else "")(words, prog_name="nvpulse")
-    except NvpulseError as error:
-        print_error(error, as_json="--json" in words)
-        return error.exit_status
-    except SystemExit as stop:
-        return int(stop.code or 0)
+    with on_command_line():
+        try:
+            with _stopping_as_on_ctrl_c():
+                _build_app(words[0] if words else "")(words, prog_name="nvpulse")
+        except NvpulseError as error:
+            print_error(error, as_json="--json" in words)
+            return error.exit_status
+        except SystemExit as stop:
+            return int(stop.code or 0)
     return 0
 
 
@@ -65,10 +66,19 @@ def _build_app(first_word: str) -> typer.Typer:
     for name in [first_word] if first_word in modules else modules:
         command = importlib.import_module(f"{commands.__name__}.{modules[name]}").command
         if isinstance(command, typer.Typer):
-            app.add_typer(command, name=name)
+            app.add_typer(_with_wrapped_commands(command), name=name)
         else:
-            app.command(name)(command)
+            app.command(name)(wrapped(command))
     return app
+
+
+def _with_wrapped_commands(group: typer.Typer) -> typer.Typer:
+    """A copy, since the module's own group serves every later call of `main` as well."""
+    twin = copy.copy(group)
+    twin.registered_commands = [copy.copy(each) for each in group.registered_commands]
+    for each in twin.registered_commands:
+        each.callback = each.callback and wrapped(each.callback)
+    return twin
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,15 +1,23 @@
 """The arguments and flags that commands share."""
 
+import re
+import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from nvpulse.errors import InputError, quote
 from nvpulse.files import builtin_files
+from nvpulse.files.outputs import PAGE, PICTURE, VALUES, FileKind
 from nvpulse.sequences import SQUARE, Shape, TimedSequence, cycle_counts, load
+from nvpulse.sequences.loading import MATRIX_FILE, SEQUENCE_FILE
+from nvpulse.sequences.sequence import parse_tau_from
+from nvpulse.theory.interactions import three_numbers
+from nvpulse.theory.timing import Timing
 from nvpulse.units import exact, parse_time
 
 MOST_POINTS = 100_000
@@ -33,6 +41,20 @@ T90 = Annotated[
 Lambda = Annotated[
     str | None,
     typer.Option("--lambda", metavar="λ", help="XXZ anisotropy: 0 Heisenberg, 0.5 XY, -1 Ising."),
+]
+TauFrom = Annotated[
+    str | None,
+    typer.Option(
+        "--tau-from", metavar="WHERE", help="τ lies between pulse edges (the default) or centres."
+    ),
+]
+Xyz = Annotated[
+    str | None,
+    typer.Option("--xyz", metavar="GX,GY,GZ", help="Average couplings to engineer: 0.5,0.3,0.2."),
+]
+KeepDisorder = Annotated[
+    str | None,
+    typer.Option("--keep-disorder", metavar="FRACTION", help="Part of the disorder to keep on z."),
 ]
 Unit = Annotated[
     str | None, typer.Option("--unit", help="Unit of a frame matrix's bare durations, like ns.")
@@ -77,8 +99,52 @@ Require = Annotated[
     str, typer.Option("--require", metavar="RULES", help="Rules to demand besides the claims: a,b.")
 ]
 Strict = Annotated[bool, typer.Option("--strict", help="Demand the best_start reading too.")]
-Output = Annotated[Path | None, typer.Option("-o", "--output", help="File to write.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+
+
+class Writes:
+    """Marks a path as an output of one of these `kinds`, to be checked before the command runs."""
+
+    def __init__(self, *kinds: FileKind) -> None:
+        self.kinds = kinds
+
+
+OUTPUT = typer.Option("-o", "--output", metavar="FILE", help="File to write.")
+Output = Annotated[Path | None, OUTPUT, Writes()]
+PictureOutput = Annotated[Path | None, OUTPUT, Writes(PICTURE)]
+ReportOutput = Annotated[Path | None, OUTPUT, Writes(PAGE, PICTURE)]
+MeasurementOutput = Annotated[Path | None, OUTPUT, Writes(PAGE, PICTURE, VALUES)]
+SequenceOutput = Annotated[Path | None, OUTPUT, Writes(SEQUENCE_FILE, MATRIX_FILE)]
+
+
+@dataclass(frozen=True)
+class TimingFlags:
+    """The flags that time a sequence and engineer its target. A command takes them as one."""
+
+    tau: Tau = None
+    t90: T90 = None
+    tau_from: TauFrom = None
+    lambda_: Lambda = None
+    xyz: Xyz = None
+    keep_disorder: KeepDisorder = None
+    unit: Unit = None
+
+    @property
+    def keywords(self) -> Timing:
+        """For a function that takes the keywords of `nvpulse.timed`."""
+
+        def read(parse: Callable[[str, str], Any], text: str | None, flag: str) -> Any:
+            return None if text is None else parse(text, flag)
+
+        return Timing(
+            tau=read(parse_time, self.tau, "--tau"),
+            t90=read(parse_time, self.t90, "--t90"),
+            tau_from=read(parse_tau_from, self.tau_from, "--tau-from"),
+            unit=self.unit,
+            lambda_=read(exact, self.lambda_, "--lambda"),
+            couplings=read(three_numbers, self.xyz, "--xyz"),
+            keep_disorder=read(exact, self.keep_disorder, "--keep-disorder"),
+        )
 
 
 def timed_sequence(
@@ -98,7 +164,10 @@ def parse_values(
     text: str, flag: str, read: Callable[[str, str], Fraction] = exact
 ) -> tuple[Fraction, ...]:
     """A comma-separated list, or START:STOP:POINTS with both ends included."""
+    _refuse_separated_digits(text, flag)
     if ":" not in text:
+        if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+\D*", text):
+            print(f"{flag}: {text} was read as a list, not as one number.", file=sys.stderr)
         return tuple(read(word, flag) for word in text.split(","))
     words = text.split(":")
     if len(words) != 3:
@@ -112,7 +181,40 @@ def parse_values(
     return tuple(start + k * step for k in range(int(points)))
 
 
+def parse_count(text: str | int, flag: str, least: Any = None, most: Any = None) -> int:
+    """A whole number, which may be written like 1e5 or 100_000."""
+    text = str(text)
+    _refuse_separated_digits(text, flag, is_whole=True)
+    if re.fullmatch(r"\d+(,\d{3})+", text):
+        raise InputError(f"{flag} takes one number, with no comma. Write {text.replace(',', '')}.")
+    count = exact(re.sub(r"(?<=\d)_(?=\d)", "", text), flag)
+    if count.denominator != 1:
+        raise InputError(f"{flag}: {quote(text)} is not a whole number.")
+    if least is not None and count < least:
+        raise InputError(f"{flag}: {quote(text)} is out of range. Give {least} or more.")
+    if most is not None and count > most:
+        raise InputError(f"{flag}: {quote(text)} is out of range. Give at most {most:,}.")
+    return int(count)
+
+
+def _refuse_separated_digits(text: str, flag: str, *, is_whole: bool = False) -> None:
+    """Nobody writes 000 or 05 in a list, nor three decimals after a count."""
+    if found := re.search(r"(\d+), ?(0\d+)", text):
+        left, right = found.groups()
+        meant = left + right if len(right) == 3 and left != "0" else f"{left}.{right}"
+        raise InputError(
+            f"{flag}: {quote(text)} is ambiguous, since a comma separates a list. For one number, "
+            f"write {meant}; for two, {left},{int(right)}."
+        )
+    if is_whole and (found := re.search(r"(?<![\d.])([1-9]\d{0,2})\.(\d{3})(?![\deE])", text)):
+        raise InputError(
+            f"{flag}: {quote(text)} is ambiguous, since the point may mark thousands. "
+            f"Write {found[1]}{found[2]} or {found[1]}."
+        )
+
+
 def parse_cycles(text: str) -> tuple[int, ...]:
+    _refuse_separated_digits(text, "--cycles", is_whole=True)
     values = parse_values(text, "--cycles")
     for value in values:
         if value.denominator != 1:

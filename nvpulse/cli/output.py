@@ -2,17 +2,20 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, Protocol
 
+import rich.progress
 import typer
 from rich.console import Console, RenderableType
-from rich.progress import Progress
 
 from nvpulse.errors import LimitError, NvpulseError
+from nvpulse.types import Progress
 
 
 class Result(Protocol):
@@ -51,9 +54,33 @@ def print_error(error: NvpulseError, *, as_json: bool) -> None:
 
 
 @contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[float, float], None]]:
-    """A `progress(done, total)` callback that draws on standard error, if that is a terminal."""
+def progress_bar(description: str) -> Iterator[Progress]:
+    """A `progress(done, total)` callback: a bar on a terminal, and else plain lines now and then.
+
+    Both go to standard error.
+    """
     stderr = console(stderr=True)
-    with Progress(console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
+    if not stderr.is_terminal:
+        yield _ProgressLines(description)
+        return
+    with rich.progress.Progress(console=stderr, transient=True) as bar:
         task = bar.add_task(description, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+class _ProgressLines:
+    """Short work prints nothing, and the lines of long work grow sparser, to one a minute."""
+
+    def __init__(self, description: str) -> None:
+        self._description = description
+        self._started = time.monotonic()
+        self._due = 3.0
+
+    def __call__(self, done: float, total: float) -> None:
+        elapsed = time.monotonic() - self._started
+        if elapsed < self._due or not 0 < done < total:
+            return
+        self._due = elapsed + min(max(elapsed / 2, 3), 60)
+        spent, left = (timedelta(seconds=round(elapsed * k)) for k in (1, total / done - 1))
+        line = f"{self._description}: {int(100 * done / total)} % after {spent}, about {left} left"
+        print(line, file=sys.stderr, flush=True)

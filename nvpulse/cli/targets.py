@@ -1,23 +1,13 @@
 """The flags that engineer a target."""
 
 from fractions import Fraction
-from typing import Annotated
 
-import typer
-
+from nvpulse.cli.options import KeepDisorder as KeepDisorder
+from nvpulse.cli.options import Xyz as Xyz
 from nvpulse.sequences import TimedSequence
 from nvpulse.theory import targets
 from nvpulse.theory.interactions import Interaction, Triple, three_numbers
 from nvpulse.units import exact
-
-Xyz = Annotated[
-    str | None,
-    typer.Option("--xyz", metavar="GX,GY,GZ", help="Average couplings to engineer: 0.5,0.3,0.2."),
-]
-KeepDisorder = Annotated[
-    str | None,
-    typer.Option("--keep-disorder", metavar="FRACTION", help="Part of the disorder to keep on z."),
-]
 
 
 def parse(

@@ -1,34 +1,59 @@
 """Writing a sequence in another tool's format."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from nvpulse.display import Displayable
 from nvpulse.drivers import Bench, load_bench
 from nvpulse.errors import InputError, quote, suggest
 from nvpulse.files import write_atomically
+from nvpulse.files.outputs import FileKind, as_path, check_output, marked_by
 from nvpulse.handover import qudi, waveforms
-from nvpulse.sequences import Gap, Pulse, Sequence, SequenceLike, Step, TimedSequence, load, to_toml
+from nvpulse.sequences import (
+    Gap,
+    Pulse,
+    SequenceLike,
+    Step,
+    TimedSequence,
+    loading,
+    to_toml,
+)
 from nvpulse.sequences.formats import open_controls, pulse_table
-from nvpulse.sequences.formats.matrix_files import MATRIX_SUFFIXES, matrix_file
+from nvpulse.sequences.formats.matrix_files import matrix_file
 from nvpulse.sequences.formats.native import frames_give_same_steps
+from nvpulse.sequences.loading import MATRIX_FILE, SEQUENCE_FILE, as_sequence
 from nvpulse.theory import check
-from nvpulse.theory.targets import engineered
-from nvpulse.units import Value, format_time
+from nvpulse.theory.timing import Timing
+from nvpulse.theory.timing import timed as with_timing
+from nvpulse.units import format_time
 
+
+def _holds_samples(path: Path) -> bool:
+    if path.suffix.lower() != ".mat":
+        return marked_by(rb"\A[^\n]*\blaser\b")(path)
+    from scipy.io import whosmat
+
+    try:
+        return "sample_rate_hz" in (name for name, _, _ in whosmat(path))
+    except Exception:  # SciPy has no one error for a file that it cannot read
+        return False
+
+
+_TIMED_PULSES = FileKind("a sequence", (".csv", ".json"), SEQUENCE_FILE.recognises)
 FORMATS = {
-    "toml": (".toml",),
-    "matrix": MATRIX_SUFFIXES,
-    "qudi": (".py",),
-    "open-controls": (".csv", ".json"),
-    "open-controls-cartesian": (".csv", ".json"),
-    "pulses": (".csv",),
-    "samples": waveforms.SAMPLE_SUFFIXES,
+    "toml": SEQUENCE_FILE,
+    "matrix": MATRIX_FILE,
+    "qudi": FileKind("a qudi method from nvpulse", (".py",), marked_by(rb"written by `nvpulse")),
+    "open-controls": _TIMED_PULSES,
+    "open-controls-cartesian": _TIMED_PULSES,
+    "pulses": replace(_TIMED_PULSES, suffixes=(".csv",)),
+    "samples": FileKind("a bench's samples", waveforms.SAMPLE_SUFFIXES, _holds_samples),
 }
-"""The extensions of each format. An extension alone means the first format that has it."""
+"""An extension alone means the first format that has it."""
 
 _Export = tuple[str | bytes, list[str]]
 
@@ -58,30 +83,36 @@ def convert(
     path: str | Path,
     *,
     to: str | None = None,
-    unit: str | None = None,
-    tau: Value | None = None,
-    t90: Value | None = None,
-    lambda_: Value | None = None,
-    couplings: str | Iterable[Value] | None = None,
-    keep_disorder: Value | None = None,
     bench: str | Path | Bench | None = None,
     cycles: int | Iterable[int] | None = None,
     starts: Iterable[str] | None = None,
+    overwrite: bool = False,
+    **timing: Unpack[Timing],
 ) -> Converted:
-    """Write a sequence in the format that `to`, or else the extension, names.
+    """Write a sequence in another tool's format.
 
-    A `tau` or `t90` given here goes into the file, and so do the gaps that `lambda_`, `couplings`
-    and `keep_disorder` engineer. `bench`, `cycles` and `starts` describe the shots of the format
-    `samples`; every other format holds one cycle.
+    Args:
+        sequence: A library name, a path or a sequence.
+        path: The file to write. Its extension names the format.
+        to: A format other than the extension's usual one: "open-controls",
+            "open-controls-cartesian", "pulses" or "samples".
+        bench: The bench whose outputs "samples" holds. Every other format holds one cycle.
+        cycles: The cycle counts of the shots in "samples".
+        starts: The directions that those shots start along, like "+x".
+        overwrite: Whether to replace the file being read, or a file of another kind.
+        **timing: The keywords of `timed`. A time given here goes into the file, and so do
+            engineered gaps.
+
+    Examples:
+        >>> nv.convert("dirac2", "dirac2.json", to="open-controls", tau="40 ns").format
+        'open-controls'
     """
-    target = Path(path)
+    target = as_path(path)
     kind, suffix = _format(target, to), target.suffix.lower()
     if kind != "samples" and (bench, cycles, starts) != (None, None, None):
         raise InputError(f"--bench, --cycles and --prepare serve --to samples only, not {kind}.")
-    if isinstance(sequence, str | Path):
-        _refuse_same_file(Path(sequence), target)
-        sequence = load(sequence, unit=unit)
-    timed = _timed(sequence, tau, t90, lambda_, couplings, keep_disorder)
+    check_output(target, FORMATS[kind], inputs=[sequence], overwrite=overwrite)
+    timed = _timed(sequence, timing)
     if kind == "samples":
         shots = (1 if cycles is None else cycles, starts or ("+x",))
         content, notes = _samples(timed, load_bench(bench or "awg70002a"), shots, suffix)
@@ -95,44 +126,57 @@ def convert(
     return Converted(timed.name, target, kind, (*timed.sequence.notes, *notes))
 
 
+def save(sequence: SequenceLike, path: str | Path, *, overwrite: bool = False) -> Path:
+    """Write a sequence file or a frame matrix, and give its path.
+
+    A timed sequence keeps its τ, t90 and engineered gaps. Whatever the file cannot hold of it is
+    logged as a warning.
+
+    Args:
+        sequence: A library name, a path or a sequence.
+        path: A .toml file, or a matrix in .csv, .tsv, .txt, .xlsx, .json, .npy or .mat.
+        overwrite: Whether to replace the file being read, or a file of another kind.
+
+    Examples:
+        >>> nv.load(nv.save("xy8", "mine.toml")) == nv.load("xy8")
+        True
+    """
+    check_output(path, SEQUENCE_FILE, MATRIX_FILE, inputs=[sequence], overwrite=overwrite)
+    if not isinstance(sequence, TimedSequence):
+        return loading.save(as_sequence(sequence), path, overwrite=True)
+    converted = convert(sequence, path, overwrite=True)
+    for note in converted.notes[len(sequence.sequence.notes) :]:
+        logging.getLogger("nvpulse").warning("%s: %s", path, note)
+    return converted.path
+
+
 def _format(target: Path, to: str | None) -> str:
     suffix = target.suffix.lower()
     if to is None:
-        kind = next((kind for kind, suffixes in FORMATS.items() if suffix in suffixes), None)
+        kind = next((kind for kind, files in FORMATS.items() if suffix in files.suffixes), None)
         if kind is None:
-            known = ", ".join(dict.fromkeys(s for suffixes in FORMATS.values() for s in suffixes))
+            known = ", ".join(
+                dict.fromkeys(s for files in FORMATS.values() for s in files.suffixes)
+            )
             raise InputError(f"The extension of {target} names no format. End it in {known}.")
         return kind
-    kind = to.strip().lower().replace("_", "-")
+    kind = str(to).strip().lower().replace("_", "-")
     if kind not in FORMATS:
-        raise InputError(f"--to: unknown format {quote(to)}. {suggest(to, FORMATS)}")
-    if suffix not in FORMATS[kind]:
-        raise InputError(f"For --to {kind}, {target} must end in {' or '.join(FORMATS[kind])}.")
+        raise InputError(f"--to: unknown format {quote(to)}. {suggest(kind, FORMATS)}")
+    if suffix not in (suffixes := FORMATS[kind].suffixes):
+        raise InputError(f"For --to {kind}, {target} must end in {' or '.join(suffixes)}.")
     return kind
 
 
-def _refuse_same_file(source: Path, target: Path) -> None:
-    try:
-        same = source.samefile(target)
-    except OSError:
-        same = False
-    if same:
-        raise InputError(f"{target} is the file being read. Write to another name.")
-
-
-def _timed(
-    sequence: Sequence | TimedSequence, tau: Value | None, t90: Value | None, *aims: Any
-) -> TimedSequence:
+def _timed(sequence: SequenceLike, timing: Timing) -> TimedSequence:
     """The timing to write. Every time that was asked for becomes the sequence's own."""
-    is_timed = isinstance(sequence, TimedSequence)
-    if is_timed and (tau, t90) != (None, None):
-        raise InputError("The sequence is already timed. Leave out tau and t90.")
-    timed = sequence if isinstance(sequence, TimedSequence) else sequence.timed(tau, t90)
-    timed = engineered(timed, *aims)
-    # Engineered gaps suit one τ and t90, so the file gets both.
-    own, both = timed.sequence, is_timed or any(aim is not None for aim in aims)
-    own = replace(own, tau=timed.tau) if both or tau is not None else own
-    own = replace(own, t90=timed.t90) if both or t90 is not None else own
+    timed = with_timing(sequence, **timing)
+    own, given = timed.sequence, {key for key, value in timing.items() if value is not None}
+    # Engineered gaps suit one τ and t90, and so do those between centres: the file gets both.
+    if isinstance(sequence, TimedSequence) or timed.is_engineered or own.tau_from == "centres":
+        given |= {"tau", "t90"}
+    own = replace(own, tau=timed.tau) if "tau" in given else own
+    own = replace(own, t90=timed.t90) if "t90" in given else own
     return replace(timed, sequence=own)
 
 
@@ -140,8 +184,10 @@ def _description(timed: TimedSequence, suffix: str) -> _Export:
     """A sequence file or a frame matrix, with gaps as long as `timed` has them."""
     if not timed.shape.is_square or not timed.tau:
         raise InputError("This format needs square pulses and a τ above 0. Use --to samples.")
-    sequence = replace(timed.sequence, steps=tuple(_steps_as_timed(timed)))
+    sequence = replace(timed.sequence, steps=tuple(_steps_as_timed(timed)), tau_from="edges")
     notes = _target_notes(timed)
+    if timed.sequence.tau_from == "centres":
+        notes.append("The file holds the gaps between pulse edges, which suit this τ and t90 only.")
     if suffix == ".toml":
         if lost := _claims_of_the_target(timed):
             sequence = replace(sequence, claims=tuple(c for c in sequence.claims if c not in lost))

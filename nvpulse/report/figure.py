@@ -1,10 +1,15 @@
 """Figures that show themselves in a notebook, whether or not pyplot was ever imported."""
 
+import base64
+import io
 import sys
+from types import ModuleType
+from typing import cast
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nvpulse.report.output import png_for_screen
+from nvpulse.errors import InputError
 
 
 class NotebookFigure(Figure):
@@ -16,6 +21,32 @@ class NotebookFigure(Figure):
         self.was_shown = True
         picture, width = png_for_screen(self)
         return {"image/png": picture}, {"image/png": {"width": width}}
+
+    def show(self, warn: bool = True) -> None:
+        """Open a window, as pyplot's `show` does, which only now learns of this figure."""
+        from matplotlib import pyplot
+
+        if self.canvas.manager is None:
+            pyplot.figure(FigureClass=cast(type[Figure], lambda **_: self))
+        self.was_shown = True
+        pyplot.show()
+
+
+def draw_on(ax: Axes, view: ModuleType, value: object) -> Figure:
+    """Draw the main panel of a value's `view` on the user's axes, and give their figure."""
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax takes one matplotlib Axes, not a {type(ax).__name__}.")
+    if not hasattr(view, "draw"):
+        raise InputError(f"The picture of a {type(value).__name__} needs a figure. Leave out ax.")
+    view.draw(value, ax)
+    return cast(Figure, ax.figure).figure  # the second step leaves a subfigure
+
+
+def png_for_screen(figure: Figure) -> tuple[str, int]:
+    """The picture in base 64, and the width in pixels at which its text matches a notebook's."""
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=130)
+    return base64.b64encode(picture.getvalue()).decode(), round(88 * figure.get_figwidth())
 
 
 def show_after_cell(figure: Figure) -> None:

@@ -7,7 +7,6 @@ from rich.console import Console, RenderableType
 from rich.text import Text
 
 from nvpulse.errors import NvpulseError
-from nvpulse.report.output import png_for_screen
 
 _COLUMNS = 100
 # JupyterLab sets a proportional font on <pre>, which would break every table.
@@ -20,6 +19,8 @@ def as_html(value: object, view: ModuleType) -> str:
     text = text_html(_terminal(value, view))
     if not hasattr(view, "figure"):
         return text
+    from nvpulse.report.figure import png_for_screen
+
     try:
         picture, width = png_for_screen(view.figure(value))
     except NvpulseError as error:

@@ -1,6 +1,5 @@
 """What every view shares: blank figures, and saving them."""
 
-import base64
 import io
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -39,11 +38,6 @@ def figure_bytes(figure: "Figure", file_format: str) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=file_format, dpi=130)
     return buffer.getvalue()
-
-
-def png_for_screen(figure: "Figure") -> tuple[str, int]:
-    """The picture in base 64, and the width in pixels at which its text matches a notebook's."""
-    return base64.b64encode(figure_bytes(figure, "png")).decode(), round(88 * figure.get_figwidth())
 
 
 def save_figure(figure: "Figure", path: str | Path) -> None:

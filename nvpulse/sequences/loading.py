@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from nvpulse.errors import InputError
 from nvpulse.files import binary, builtin_files, locate, read_bytes, write_atomically
 from nvpulse.files.decoding import decode, label_text, tidy
 from nvpulse.files.limits import LARGEST_FILE, refuse_large
+from nvpulse.files.outputs import FileKind, check_output
 from nvpulse.files.reading import parse_json, parse_toml
 from nvpulse.files.tables import Table, split_table
 from nvpulse.sequences.formats import containers, open_controls, pulse_table
@@ -30,6 +31,17 @@ _NATIVE_KEY = re.compile(r"^[ \t]*+(?:frames|pulses)[ \t]*+=[ \t]*+[\"']", re.I 
 _FRAME_TOKEN = re.compile(r"\s*+(?:\([-−–+]?[xyz]\)|[-−–+][xyz])(?![\w-])", re.IGNORECASE)
 _PULSE_TOKEN = re.compile(r"(?:\s*+(?:tau|τ)\S*+\s++)*+\s*+[\d./°]++@", re.IGNORECASE)
 _JSON_OBJECT = re.compile(r"\s*+(?:\[\s*+)?\{")
+
+
+def _holds_a_sequence(path: Path) -> bool:
+    for unit in (None, "ns"):  # a bare array needs a unit, and any will do
+        with suppress(InputError):
+            return bool(load(path, unit=unit))
+    return False
+
+
+SEQUENCE_FILE = FileKind("a sequence", (".toml",), _holds_a_sequence)
+MATRIX_FILE = FileKind("a frame matrix", MATRIX_SUFFIXES, _holds_a_sequence)
 
 
 def load(name_or_path: str | Path, *, unit: str | None = None) -> Sequence:
@@ -51,23 +63,32 @@ def from_text(text: str, *, unit: str | None = None, name: str = "pasted") -> Se
     return _from_text(tidy(text), "", "pasted text", unit, name)
 
 
-def save(sequence: Sequence, path: str | Path) -> Path:
+def save(sequence: Sequence, path: str | Path, *, overwrite: bool = False) -> Path:
     """Write a sequence file (.toml), or a frame matrix in the format that the extension names."""
-    suffix = Path(path).suffix.lower()
-    if suffix == ".toml":
-        return write_atomically(path, to_toml(sequence))
-    if suffix in MATRIX_SUFFIXES:
-        return write_atomically(path, matrix_file(sequence, suffix))
-    raise InputError(f"Cannot save as {path}. End it in .toml, {', '.join(MATRIX_SUFFIXES)}.")
+    target = check_output(path, SEQUENCE_FILE, MATRIX_FILE, overwrite=overwrite)
+    if isinstance(sequence, TimedSequence):
+        raise InputError("This writes untimed sequences. Use nvpulse.save for a timed one.")
+    cycle, suffix = as_sequence(sequence), target.suffix.lower()
+    content = to_toml(cycle) if suffix == ".toml" else matrix_file(cycle, suffix)
+    return write_atomically(target, content)
 
 
 def as_timed(sequence: SequenceLike, *, shape: Shape = SQUARE) -> TimedSequence:
     """A name or path is loaded. What has no timing gets its default τ and t90, and `shape`."""
     if isinstance(sequence, TimedSequence):
         return sequence
-    if not isinstance(sequence, str | Path | Sequence):
+    return as_sequence(sequence).timed(shape=shape)
+
+
+def as_sequence(sequence: SequenceLike, *, unit: str | None = None) -> Sequence:
+    """A name or path is loaded, and a timed sequence gives its cycle without the timing."""
+    if isinstance(sequence, str | Path):
+        return load(sequence, unit=unit)
+    if not isinstance(sequence, Sequence | TimedSequence):
         raise InputError(f"Expected a sequence, a name or a path, not a {type(sequence).__name__}.")
-    return (sequence if isinstance(sequence, Sequence) else load(sequence)).timed(shape=shape)
+    if unit is not None:
+        raise InputError("--unit is for reading a file, and this sequence is loaded already.")
+    return sequence if isinstance(sequence, Sequence) else sequence.sequence
 
 
 def library() -> dict[str, Sequence]:

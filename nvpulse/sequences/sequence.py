@@ -4,13 +4,14 @@ from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, TypedDict, Unpack
+from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nvpulse.display import Plottable
-from nvpulse.errors import InputError
+from nvpulse.errors import InputError, quote
+from nvpulse.sequences.centres import between_centres
 from nvpulse.sequences.claims import rule_names
 from nvpulse.sequences.conversion import frames_to_steps, steps_to_frames
 from nvpulse.sequences.distinct import distinct
@@ -33,6 +34,10 @@ DEFAULT_TAU = Fraction(25, 10**9)
 DEFAULT_T90 = Fraction(10, 10**9)
 
 
+TauFrom = Literal["edges", "centres"]
+_CENTRES_NOTE = "τ counts between pulse centres, so each gap is shorter by half of either pulse."
+
+
 class Labels(TypedDict, total=False):
     name: str
     claims: tuple[str, ...]
@@ -46,7 +51,8 @@ class Sequence(Plottable):
 
     `start` is the first frame. Where it is not +z, the axes x, y and z keep the meaning that the
     frames give them, and preparation and readout make up the difference. `tau` and `t90` are set
-    only if the source gave them. `notes` say what was chosen on the user's behalf.
+    only if the source gave them. `tau_from` says whether gaps are measured between the "edges" of
+    pulses or their "centres". `notes` say what was chosen on the user's behalf.
     """
 
     _view = "sequences.sequence"
@@ -56,6 +62,7 @@ class Sequence(Plottable):
     start: Direction = (0, 0, 1)
     tau: Fraction | None = None
     t90: Fraction | None = None
+    tau_from: TauFrom = "edges"
     name: str = field(default="sequence", compare=False)
     claims: tuple[str, ...] = field(default=(), compare=False)
     source: str = field(default="", compare=False)
@@ -65,6 +72,7 @@ class Sequence(Plottable):
     def __post_init__(self) -> None:
         object.__setattr__(self, "steps", tuple(self.steps))
         object.__setattr__(self, "claims", rule_names(self.claims))
+        object.__setattr__(self, "tau_from", parse_tau_from(self.tau_from, "tau_from"))
         if not self.steps:
             raise InputError("The sequence is empty. Give at least one gap or pulse.")
         refuse_too_many(len(self.steps), "gaps and pulses")
@@ -202,6 +210,8 @@ class Sequence(Plottable):
         steps, order = self.distinct_steps
         lengths = [gap * s.length if isinstance(s, Gap) else quarter * s.angle / 90 for s in steps]
         durations = tuple(np.array(lengths, dtype=object)[order].tolist())
+        if self.tau_from == "centres":
+            durations = between_centres(self.steps, durations, gap)
         timed = TimedSequence(self, gap, quarter, durations, shape)
         changes = (("gap", "τ", self.tau, gap), ("pulse", "t90", self.t90, quarter))
         notes = [
@@ -209,16 +219,20 @@ class Sequence(Plottable):
             for step, symbol, own, used in changes
             if own is not None and own != used
         ]
+        if self.tau_from == "centres" and _CENTRES_NOTE not in self.notes:
+            notes.append(_CENTRES_NOTE)
         if not notes:
             return timed
         return replace(timed, sequence=replace(self, notes=(*self.notes, *notes)))
 
     def __add__(self, other: "Sequence") -> "Sequence":
         """The pulses of this cycle, then those of `other`."""
-        if (self.tau, self.t90) != (other.tau, other.t90):
+        if (self.tau, self.t90, self.tau_from) != (other.tau, other.t90, other.tau_from):
             raise InputError(f"{self.name} and {other.name} have different τ or t90 of their own.")
         steps, name = self.steps + other.steps, f"{self.name} + {other.name}"
-        return Sequence(steps, start=self.start, tau=self.tau, t90=self.t90, name=name)
+        return Sequence(
+            steps, start=self.start, tau=self.tau, t90=self.t90, tau_from=self.tau_from, name=name
+        )
 
     def __mul__(self, count: int) -> "Sequence":
         """The pulses `count` times over, as one cycle."""
@@ -229,6 +243,14 @@ class Sequence(Plottable):
 
     def __repr__(self) -> str:
         return f"<Sequence {self.name!r}: {len(self.pulses)} pulses>"
+
+
+def parse_tau_from(word: object, place: str) -> TauFrom:
+    """ "edges" or "centres", in either spelling and with or without the s."""
+    plain = str(word).strip().lower().removesuffix("s")
+    if plain not in ("edge", "centre", "center"):
+        raise InputError(f"{place}: {quote(word)} is neither edges nor centres.")
+    return "edges" if plain == "edge" else "centres"
 
 
 def _frame_notes(frames: tuple[Frame, ...], inserted: tuple[int, ...]) -> Iterable[str]:

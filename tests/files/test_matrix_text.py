@@ -144,8 +144,8 @@ BOTH_WAYS = "0,0,1,0\n0,1,0,1\n-1,0,0,0\n1,0,0,1"
         (BOTH_WAYS, "reads both ways.*Label the rows or the columns"),
         ("0,0,1\n0,1,0\n-1,0,0", "reads both ways"),
         (",,,,\n,1,,-1,\n,,,,\n1,,-1,,1\n1,0,2,0,1", "reads both ways"),
-        (CLEAN.replace("1,0,2.5,1,1", "20,0,50,20,20"), "no unit.*--unit ns"),
-        (CLEAN.replace("1,0,2.5,1,1", "2e-8,0,5e-8,2e-8,2e-8"), "no unit.*--unit s "),
+        (CLEAN.replace("1,0,2.5,1,1", "20,0,50,20,20"), 'no unit.*unit="ns"'),
+        (CLEAN.replace("1,0,2.5,1,1", "2e-8,0,5e-8,2e-8,2e-8"), 'no unit.*unit="s" '),
         (CLEAN.replace("2.5", "50 ns"), "column 1: the duration 1 has no unit"),
         (CLEAN.replace("2.5", '"1,250"'), "column 3, duration: '1,250' could mean 1250 or 1.250"),
         (CLEAN.replace(",", ";").replace("2.5", "1.250"), "could mean 1250 or 1.250"),
@@ -194,7 +194,7 @@ def test_labels_or_a_keyword_settle_an_ambiguous_matrix():
 
 
 def test_the_flag_may_not_contradict_the_file():
-    with pytest.raises(InputError, match="in ns, but --unit in us"):
+    with pytest.raises(InputError, match="in ns, but unit= in us"):
         from_text(AXIS_ROWS + "duration (ns),20,0,50,20,20", unit="us")
 
 

@@ -5,11 +5,10 @@ from typing import Annotated
 
 import typer
 
-from nvpulse.cli import options, targets
+from nvpulse.cli import options
 from nvpulse.cli.output import emit
-from nvpulse.units import parse_time
 
-Target = Annotated[Path, typer.Argument(metavar="OUT", help="The file to write.")]
+Target = Annotated[Path, typer.Argument(metavar="OUT", help="The file to write."), options.Writes()]
 To = Annotated[
     str | None,
     typer.Option("--to", metavar="FORMAT", help="The format, if not the extension's usual one."),
@@ -23,13 +22,8 @@ Prepare = Annotated[
 def command(
     sequence: options.SequenceArgument,
     target: Target,
+    timing: options.TimingFlags,
     to: To = None,
-    tau: options.Tau = None,
-    t90: options.T90 = None,
-    lambda_: options.Lambda = None,
-    xyz: targets.Xyz = None,
-    keep_disorder: targets.KeepDisorder = None,
-    unit: options.Unit = None,
     bench: options.OptionalBench = None,
     cycles: options.Cycles = None,
     prepare: Prepare = None,
@@ -56,19 +50,13 @@ def command(
     """
     from nvpulse.handover import convert
 
-    anisotropy, couplings, kept = targets.parse(lambda_, xyz, keep_disorder)
     converted = convert(
         sequence,
         target,
         to=to,
-        unit=unit,
-        tau=None if tau is None else parse_time(tau, "--tau"),
-        t90=None if t90 is None else parse_time(t90, "--t90"),
-        lambda_=anisotropy,
-        couplings=couplings,
-        keep_disorder=kept,
         bench=bench,
         cycles=None if cycles is None else options.parse_cycles(cycles),
         starts=None if prepare is None else prepare.split(","),
+        **timing.keywords,
     )
     emit(converted, as_json)

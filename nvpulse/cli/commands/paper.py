@@ -1,6 +1,5 @@
 from nvpulse.cli import options
 from nvpulse.cli.output import emit
-from nvpulse.report.output import figure_format
 from nvpulse.sequences import DEFAULT_T90, DEFAULT_TAU
 from nvpulse.units import parse_time
 
@@ -8,7 +7,7 @@ from nvpulse.units import parse_time
 def command(
     tau: options.Tau = None,
     t90: options.T90 = None,
-    output: options.Output = None,
+    output: options.PictureOutput = None,
     as_json: options.Json = False,
 ) -> None:
     """Redraw the comparisons of DROID-60 and DROID-R2D2 in arXiv:2303.07374.
@@ -22,8 +21,6 @@ def command(
     """
     from nvpulse.design.diagnosis import paper_comparisons
 
-    if output is not None:
-        figure_format(output)
     comparisons = paper_comparisons(
         DEFAULT_TAU if tau is None else parse_time(tau, "--tau"),
         DEFAULT_T90 if t90 is None else parse_time(t90, "--t90"),

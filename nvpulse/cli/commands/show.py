@@ -1,16 +1,12 @@
-from nvpulse.cli import options, targets
+from nvpulse.cli import options
 from nvpulse.cli.output import emit
+from nvpulse.theory.timing import timed
 
 
 def command(
     sequence: options.SequenceArgument,
-    tau: options.Tau = None,
-    t90: options.T90 = None,
-    lambda_: options.Lambda = None,
-    xyz: targets.Xyz = None,
-    keep_disorder: targets.KeepDisorder = None,
-    unit: options.Unit = None,
-    output: options.Output = None,
+    timing: options.TimingFlags,
+    output: options.PictureOutput = None,
     as_json: options.Json = False,
 ) -> None:
     """Draw a sequence's frames and pulses; with -o, as a block diagram.
@@ -20,8 +16,7 @@ def command(
       nvpulse show droid-r2d2
       nvpulse show matrix.csv --unit ns -o diagram.svg
     """
-    timed = options.timed_sequence(sequence, tau, t90, unit)
-    timed = targets.engineered(timed, lambda_, xyz, keep_disorder)
+    shown = timed(sequence, **timing.keywords)
     if output:
-        timed.plot(output)
-    emit(timed, as_json)
+        shown.plot(output)
+    emit(shown, as_json)

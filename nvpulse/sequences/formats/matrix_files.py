@@ -19,6 +19,11 @@ _WIDEST_SHEET = 16_384
 
 def matrix_file(sequence: Sequence, suffix: str) -> bytes:
     """Rows x, y, z and duration in τ; a bare array is in seconds if the sequence has its own τ."""
+    if sequence.tau_from != "edges":
+        raise InputError(
+            f"{sequence.name} counts τ between pulse centres, for which a matrix has no place. "
+            "Save it as .toml, or convert it at one τ and t90."
+        )
     if suffix in (".npy", ".mat"):
         return _array_file(sequence, suffix)
     columns = [(*frame.direction, frame.length) for frame in sequence.frames]

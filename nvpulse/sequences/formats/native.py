@@ -11,7 +11,7 @@ from nvpulse.errors import InputError
 from nvpulse.files import Schema, Time, validate
 from nvpulse.files.decoding import label_text
 from nvpulse.sequences.claims import rule_names
-from nvpulse.sequences.sequence import Sequence
+from nvpulse.sequences.sequence import Sequence, parse_tau_from
 from nvpulse.units import format_exact
 
 
@@ -26,6 +26,7 @@ class _SequenceFile(Schema):
     pulses: str | None = None
     tau: Time | None = None
     t90: Time | None = None
+    tau_from: str = "edges"
     claims: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
     source: str = ""
     provenance: str = ""
@@ -41,6 +42,7 @@ def from_native(table: dict[str, Any], place: object, name: str) -> Sequence:
             _cycle(file),
             tau=file.tau,
             t90=file.t90,
+            tau_from=parse_tau_from(file.tau_from, "tau_from"),
             name=file.name or name,
             claims=file.claims,
             source=file.source,
@@ -62,6 +64,8 @@ def to_toml(sequence: Sequence) -> str:
     for key in ("tau", "t90"):
         if getattr(sequence, key) is not None:
             entries[key] = _string(time_text(getattr(sequence, key)))
+    if sequence.tau_from != "edges":
+        entries["tau_from"] = _string(sequence.tau_from)
     if frames_give_same_steps(sequence):
         entries["frames"] = _wrapped(sequence.to_frame_text())
     elif sequence.start == (0, 0, 1):

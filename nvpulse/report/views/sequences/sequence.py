@@ -9,8 +9,7 @@ from rich.text import Text
 
 from nvpulse.errors import InputError
 from nvpulse.report.output import new_figure, plot_text
-from nvpulse.report.views.sequences.rules import engineering
-from nvpulse.sequences import AXES, Frame, Pulse, Sequence, TimedSequence, as_timed
+from nvpulse.sequences import AXES, Frame, Gap, Pulse, Sequence, TimedSequence, as_timed
 from nvpulse.sequences.rotations import axis_and_angle, pulse_rotation
 from nvpulse.sequences.steps import PHASE_NAMES
 from nvpulse.units import format_exact, format_time, nanoseconds
@@ -96,6 +95,24 @@ def figure(value: Sequence | TimedSequence) -> "Figure":
     pulses.set_title(f"{plot_text(timed.name)}: {times}", loc="left", fontsize=11)
     frames.set_xlabel("time (ns)")
     return picture
+
+
+def draw(sequence: Sequence | TimedSequence, ax: "Axes") -> None:
+    draw_frames(ax, as_timed(sequence))
+    ax.set_xlabel("time (ns)")
+
+
+def engineering(timed: TimedSequence) -> Iterator[str]:
+    if timed.target:
+        x, y, z = timed.target
+        shares = ", ".join(f"{a} {float(p):.4g}" for a, p in zip(AXES, timed.target, strict=True))
+        yield f"\nEngineered for λ = {float(3 * z - 1):.6g}." if x == y else f"\nShares: {shares}."
+    if timed.kept_disorder:
+        yield f"\nKeeps {float(timed.kept_disorder):.6g} of the disorder along z."
+    if timed.is_engineered:
+        gaps = sorted({time for step, time in timed.timed_steps() if isinstance(step, Gap)})
+        more = ", ..." if len(gaps) > 6 else ""
+        yield f" Gaps last {', '.join(map(format_time, gaps[:6]))}{more}."
 
 
 def draw_pulses(axes: "Axes", timed: TimedSequence) -> None:

@@ -1,0 +1,100 @@
+"""What every command gets alike: groups of flags, whole numbers, and the check of its outputs."""
+
+import copy
+import dataclasses
+import functools
+import inspect
+import re
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, get_args, get_origin
+
+import typer
+from typer.models import OptionInfo
+
+from nvpulse.cli import options
+from nvpulse.files.outputs import check_output, protecting
+
+_Parameter = inspect.Parameter
+_OVERWRITE = _Parameter(
+    "overwrite",
+    _Parameter.KEYWORD_ONLY,
+    default=False,
+    annotation=Annotated[
+        bool, typer.Option("--overwrite", help="Replace an input, or a file of another kind.")
+    ],
+)
+
+
+def wrapped(command: Callable[..., None]) -> Callable[..., None]:
+    """`command` as typer is to see it.
+
+    An argument annotated with a dataclass stands for a flag for each of its fields. Each path
+    marked with `options.Writes` is checked before the command starts.
+    """
+    flags = [_with_lenient_counts(each) for each in _flattened(command)]
+    writes = {
+        flag.name: mark
+        for flag in flags
+        for mark in get_args(flag.annotation)
+        if isinstance(mark, options.Writes)
+    }
+
+    @functools.wraps(command)
+    def whole(**given: Any) -> None:
+        others = [value for name, value in given.items() if name not in writes]
+        with protecting(_named_files(others), overwrite=given.get("overwrite", False)):
+            for name, mark in writes.items():
+                if given[name] is not None:
+                    check_output(given[name], *mark.kinds)
+            command(**_grouped(command, given))
+
+    flags += [_OVERWRITE] if writes else []
+    whole.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
+    whole.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    return whole
+
+
+def _flattened(function: Callable[..., Any]) -> Iterator[_Parameter]:
+    for parameter in inspect.signature(function).parameters.values():
+        if _is_group(parameter):
+            yield from _flattened(parameter.annotation)
+        else:
+            yield parameter.replace(kind=_Parameter.KEYWORD_ONLY)
+
+
+def _grouped(function: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: each.annotation(**_grouped(each.annotation, given))
+        if _is_group(each)
+        else given[name]
+        for name, each in inspect.signature(function).parameters.items()
+    }
+
+
+def _is_group(parameter: _Parameter) -> bool:
+    return dataclasses.is_dataclass(parameter.annotation)
+
+
+def _with_lenient_counts(flag: _Parameter) -> _Parameter:
+    """typer's own integers refuse 1e5, and do not say what is wrong with 10,000."""
+    if get_origin(flag.annotation) is not Annotated:
+        return flag
+    kind, info, *marks = get_args(flag.annotation)
+    if kind not in (int, int | None) or not isinstance(info, OptionInfo):
+        return flag
+    info = copy.copy(info)
+    name = "--" + flag.name.replace("_", "-")
+    info.parser = functools.partial(options.parse_count, flag=name, least=info.min, most=info.max)
+    info.parser.__name__ = "count"  # type: ignore[attr-defined]
+    info.metavar = info.metavar or "N"
+    return flag.replace(annotation=Annotated[kind, info, *marks])
+
+
+def _named_files(values: list[Any]) -> Iterator[Path]:
+    """Whatever a command's other arguments may name, with or without a `:part` after it."""
+    for value in values:
+        if isinstance(value, list | tuple):
+            yield from _named_files(list(value))
+        elif isinstance(value, str | Path):
+            yield from map(Path, {str(value), re.sub(r":[^:\\/]+$", "", str(value))})

@@ -1,0 +1,49 @@
+"""Messages are written with flags. A caller in Python is told the keywords instead."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+
+_PYTHON_NAMES = {
+    "address": "addresses=",
+    "hardware": "connect()",
+    "lambda": "lambda_=",
+    "prepare": "starts=",
+    "save": "save_calibration()",
+    "xyz": "couplings=",
+}
+_SWITCHES = ("best", "force", "overwrite", "resume", "snap", "start", "strict", "table", "watch")
+# Quoted text is the user's own, or a whole command to type.
+_FLAG = re.compile(
+    r"""`[^`]*`|(?<!\w)'[^'\n]*'(?!\w)|(?<![\w/\\.-])--(?P<flag>[a-z][a-z0-9-]*)"""
+    r"(?:[ =](?P<value>[-+]?\d(?:[^\s;)]*[^\s.,;:)])?|(?:[pnum]?s|tau|samples|centres|edges)\b))?"
+)
+_commands_running = 0
+
+
+def for_caller(message: str) -> str:
+    """`message` with its flags on the command line, and with keywords in their place elsewhere."""
+    return message if _commands_running else _FLAG.sub(_as_keyword, message)
+
+
+@contextlib.contextmanager
+def on_command_line() -> Iterator[None]:
+    """Inside this block, in every thread, messages keep their flags."""
+    global _commands_running
+    _commands_running += 1
+    try:
+        yield
+    finally:
+        _commands_running -= 1
+
+
+def _as_keyword(match: re.Match[str]) -> str:
+    flag, value = match["flag"], match["value"]
+    if flag is None:
+        return match[0]
+    name = _PYTHON_NAMES.get(flag, f"{flag.replace('-', '_')}={'True' * (flag in _SWITCHES)}")
+    if value is None:
+        return name
+    if not name.endswith("="):
+        return f"{name} {value}"
+    return name + (value if re.fullmatch(r"[-+]?[\d.]+", value) else f'"{value}"')
