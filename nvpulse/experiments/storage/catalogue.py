@@ -47,7 +47,8 @@ class RunSummary:
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON, with times in ISO 8601.
 
-        >>> _ = nv.emulate(sample="pair").measure("xy8", 1, db="summary.db")
+        >>> with nv.emulate(sample="pair") as lab:
+        ...     _ = lab.measure("xy8", 1, db="summary.db")
         >>> nv.runs("summary.db")[0].to_dict()["state"]
         'finished'
         """
@@ -66,14 +67,14 @@ class Entry:
         self.hardware = experiment[0] == "nvpulse hardware"
 
     def text(self, name: str) -> str:
-        return str(_decoded(self.row[f"nvpulse_{name}"]) or "")
+        return str(decoded(self.row[f"nvpulse_{name}"]) or "")
 
     @property
     def sequences(self) -> tuple[str, ...]:
-        if (names := _decoded(self.row["nvpulse_sequences"])) is None:
+        if (names := decoded(self.row["nvpulse_sequences"])) is None:
             query = "SELECT nvpulse_settings FROM runs WHERE run_id = ?"
             (settings,) = self._connection.execute(query, (self.run_id,)).fetchone()
-            names = sequence_names(_decoded(settings))
+            names = sequence_names(decoded(settings))
         return tuple(names)
 
     def unsaved(self) -> list[Change]:
@@ -89,11 +90,11 @@ class Entry:
         for change in self.unsaved() if unsaved is None else unsaved:
             row |= change.metadata
         if row["is_completed"]:
-            problems = _decoded(row["nvpulse_problems"])
+            problems = decoded(row["nvpulse_problems"])
             return ("failed", " ".join(problems)) if problems else ("finished", "")
         if is_running(self._connection.path, self.run_id):
             return "running", ""
-        ending = _decoded(row["nvpulse_ending"])
+        ending = decoded(row["nvpulse_ending"])
         return (ending["state"], ending["cause"]) if ending else ("interrupted", "")
 
     def summary(self) -> RunSummary:
@@ -176,7 +177,7 @@ def _endings(changes: list[Change]) -> list[dict[str, Any]]:
     return [change.metadata for change in changes if "is_completed" in change.metadata]
 
 
-def _decoded(text: Any) -> Any:
+def decoded(text: Any) -> Any:
     """Metadata is JSON, unless someone has edited it with QCoDeS."""
     try:
         return json.loads(text)

@@ -321,12 +321,14 @@ def resumed_run(
         yield run
 
 
-def waiting_runs(db: Path) -> list[StoredRun]:
+def waiting_runs(db: str | Path) -> list[StoredRun]:
     """The runs that have ended with changes left beside the database."""
     with open_database(db) as reader:
         unfinished = [each for each in entries(reader) if not each.row["is_completed"]]
         waiting = [each for each in unfinished if each.unsaved()]
-        return [StoredRun(reader, each) for each in waiting if not is_running(db, each.run_id)]
+        return [
+            StoredRun(reader, each) for each in waiting if not is_running(reader.path, each.run_id)
+        ]
 
 
 def store_unsaved(connection: Writer, runs: list[StoredRun]) -> None:
