@@ -1,4 +1,4 @@
-"""Weighted least squares, and the reasons for which a fit counts as failed."""
+"""Weighted least squares, and the `Fit` that a measurement ends in."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from nvpulse.display import Displayable
+from nvpulse.display import Plottable
 from nvpulse.errors import CheckError, InputError, quote, suggest
-from nvpulse.experiments.storage.table import listed
+from nvpulse.experiments.storage.table import Data, listed
 from nvpulse.types import Reals
 
 SIGNIFICANT = 5
 """Standard errors by which a signal must stand out."""
 WORST_CHI_SQUARED = 5
-_WORST_MISFIT = 0.1
-"""Of the data's range. Precise data may stray from a model by less without failing it."""
 
 
 class FitFailure(Exception):
@@ -26,6 +24,12 @@ class FitFailure(Exception):
 
 @dataclass(frozen=True)
 class Estimate:
+    """A fitted `value` with its standard `error`, both in the SI `unit`.
+
+    >>> nv.Estimate(9.5e-9, 1e-11, "s").error
+    1e-11
+    """
+
     value: float
     error: float
     unit: str = ""
@@ -41,11 +45,19 @@ class Curve:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Displayable):
-    """`fit[name]` is a value in SI units. A failed fit has a `problem` and no estimates.
+class Fit(Plottable):
+    """The values fitted to a measurement. `fit[name]` is one of them, in SI units.
 
-    Errors are one standard deviation, enlarged by the root of `reduced_chi_squared` where that is
-    over 1. `calibration` has the keys of a bench's calibration that the fit measures.
+    `estimates` hold each value with its standard error. Errors are enlarged by the root of
+    `reduced_chi_squared` where that is over 1. A failed fit has a `problem` and no estimates.
+    `left_open` names the values that these data cannot give, and the `notes` say why.
+    `calibration` and `calibration_error` have the keys of a bench file that the fit measures.
+    `details` are findings that are not one number, like the `lines_hz` of an ODMR scan.
+    `curves` are the model, and `data` the points that it was fitted to, which `source` names.
+
+    >>> fit = nv.Fit({"t90": nv.Estimate(9.5e-9, 1e-11, "s")})
+    >>> fit["t90"]
+    9.5e-09
     """
 
     _view = "measurements.fit"
@@ -53,19 +65,44 @@ class Fit(Displayable):
     estimates: Mapping[str, Estimate] = field(default_factory=dict)
     curves: tuple[Curve, ...] = ()
     reduced_chi_squared: float | None = None
-    calibration: Mapping[str, float] = field(default_factory=dict)
+    calibration: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     problem: str = ""
+    calibration_error: Mapping[str, float] = field(default_factory=dict)
+    left_open: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+    data: Data | None = None
+    source: str = ""
 
     def __getitem__(self, name: str) -> float:
         return self._estimate(name).value
 
     def error(self, name: str) -> float:
+        """The standard error of the value called `name`.
+
+        >>> nv.Fit({"t90": nv.Estimate(9.5e-9, 1e-11, "s")}).error("t90")
+        1e-11
+        """
         return self._estimate(name).error
+
+    @property
+    def passed(self) -> bool:
+        """Whether the fit gave values."""
+        return not self.problem
+
+    def require_calibration(self) -> None:
+        """Raise `CheckError` if a value that was to be saved is left open.
+
+        >>> nv.Fit(calibration={"t90": 9.5e-9}).require_calibration()
+        """
+        if "resonance" in self.left_open:
+            raise CheckError(" ".join(("Nothing was saved.", *self.notes)))
 
     def _estimate(self, name: str) -> Estimate:
         if self.problem:
             raise CheckError(f"The fit failed: {self.problem}")
+        if name in self.left_open:
+            raise CheckError(" ".join((f"These data leave {quote(name)} open.", *self.notes)))
         if name not in self.estimates:
             hints = (suggest(str(name), self.estimates), *self.notes)
             raise InputError(" ".join((f"This fit has no {quote(name)}.", *hints)))
@@ -76,33 +113,53 @@ class Fit(Displayable):
         return f"<Fit failed: {self.problem}>" if self.problem else f"<Fit: {', '.join(found)}>"
 
     def to_dict(self) -> dict[str, Any]:
+        """The fit as JSON. A value that is left open is None.
+
+        >>> nv.Fit({"t90": nv.Estimate(9.5e-9, 1e-11, "s")}).to_dict()["fit"]
+        {'t90': 9.5e-09}
+        """
+        unknown = dict.fromkeys(self.left_open)
         return {
-            "fit": {name: listed(each.value) for name, each in self.estimates.items()},
-            "fit_error": {name: listed(each.error) for name, each in self.estimates.items()},
-            "fit_units": {name: each.unit for name, each in self.estimates.items()},
+            "fit": {name: listed(each.value) for name, each in self.estimates.items()} | unknown,
+            "fit_error": {name: listed(e.error) for name, e in self.estimates.items()} | unknown,
+            "fit_units": {name: each.unit for name, each in self.estimates.items()} | unknown,
             "fit_problem": self.problem or None,
             "fit_notes": list(self.notes),
             "reduced_chi_squared": self.reduced_chi_squared,
+            **self.details,
         }
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """A parameter's first guess, its bounds, and the size of a change that matters."""
+    """A parameter's first guess, the size of a change that matters, and its bounds.
+
+    `prior` is a mean and a standard deviation that hold where the data say nothing.
+    """
 
     guess: float
     scale: float
     least: float = -math.inf
     most: float = math.inf
+    prior: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """One minimum of χ². `misses` are model minus data, and `errors` those of the data.
+
+    `label` tells the models of one fit apart. `penalty` counts against this one, beside its χ².
+    """
+
     values: dict[str, float]
     covariance: Reals
     chi_squared: float
     freedom: int
-    misfit: float
+    misses: Reals
+    errors: Reals
+    span: float
+    label: str = ""
+    penalty: float = 0
 
     @property
     def reduced_chi_squared(self) -> float:
@@ -116,11 +173,11 @@ class Solution:
         """A function of the parameters, which it takes by name, with its propagated error."""
         value, slopes = function(**self.values), np.zeros(len(self.values))
         for index, (name, at) in enumerate(self.values.items()):
-            step = 1e-3 * min(self.estimate(name).error, abs(at) or math.inf)
+            step = 1e-3 * self.estimate(name).error
             slopes[index] = (function(**{**self.values, name: at + step}) - value) / step
-        return Estimate(value, math.sqrt(abs(slopes @ self.covariance @ slopes)), unit)
+        return Estimate(float(value), math.sqrt(abs(slopes @ self.covariance @ slopes)), unit)
 
-    def root(self, name: str, unit: str) -> Estimate:
+    def root(self, name: str, unit: str = "") -> Estimate:
         """Of a variance, with an error that stays finite at zero."""
         found = self.estimate(name)
         root = math.sqrt(found.value)
@@ -135,11 +192,8 @@ class Solution:
             raise FitFailure(problem)
 
     def require_agreement(self, advice: str) -> None:
-        if self.reduced_chi_squared > WORST_CHI_SQUARED and self.misfit > _WORST_MISFIT:
-            raise FitFailure(
-                f"the model does not describe the data (reduced χ² is "
-                f"{self.reduced_chi_squared:.3g}). {advice}"
-            )
+        if self.reduced_chi_squared > WORST_CHI_SQUARED and self.misses.std() > 0.1 * self.span:
+            raise FitFailure(f"the model does not describe the data. {advice}")
 
 
 def usable(x: Reals, y: Reals, error: Reals, *, fewest: int) -> tuple[Reals, Reals, Reals]:
@@ -154,31 +208,67 @@ def usable(x: Reals, y: Reals, error: Reals, *, fewest: int) -> tuple[Reals, Rea
 
 
 def solve(
-    model: Callable[..., Reals], y: Reals, error: Reals, unknowns: Mapping[str, Unknown]
+    model: Callable[..., Reals],
+    y: Reals,
+    error: Reals,
+    unknowns: Mapping[str, Unknown],
+    *,
+    label: str = "",
+    steps: int = 60,
 ) -> Solution:
-    """The parameters, which `model` takes by name, that bring it closest to `y`."""
-    guess, scale, least, most = np.array([list(vars(u).values()) for u in unknowns.values()]).T
+    """The parameters, which `model` takes by name, that bring it closest to `y`.
 
-    def named(steps: Reals) -> dict[str, float]:
-        return dict(zip(unknowns, (guess + (steps - 1) * scale).tolist(), strict=True))
+    This is the minimum nearest to the guesses, and nothing has judged it yet: see `gate.accept`.
+    """
+    guess, scale, least, most = np.array(
+        [(u.guess, u.scale, u.least, u.most) for u in unknowns.values()]
+    ).T
+    priors = [(name, *u.prior) for name, u in unknowns.items() if u.prior]
+    freedom = y.size + len(priors) - len(guess)
+    if freedom < 1:
+        raise FitFailure(f"{y.size} values cannot fix {len(guess)} unknowns. Take more points.")
 
-    def residuals(steps: Reals) -> Reals:
-        return ((model(**named(steps)) - y) / error).ravel()
+    def named(moves: Reals) -> dict[str, float]:
+        values = np.clip(guess + (moves - 1) * scale, least, most)
+        return dict(zip(unknowns, values.tolist(), strict=True))
+
+    def residuals(moves: Reals) -> Reals:
+        values = named(moves)
+        pulls = [(values[name] - mean) / width for name, mean, width in priors]
+        return np.concatenate([((model(**values) - y) / error).ravel(), pulls])
 
     # In units of each scale and starting from 1, since the first step is as long as the start.
     bounds = ((least - guess) / scale + 1, (most - guess) / scale + 1)
-    start = np.clip(np.ones(len(guess)), *bounds)
-    found = least_squares(residuals, start, bounds=bounds, max_nfev=200, ftol=1e-6)
-    freedom = y.size - len(guess)
-    if not found.success or freedom < 1:
-        raise FitFailure("it did not converge. Check that the scan covers the signal.")
+    start = np.clip(np.ones(len(guess)), bounds[0] + 1e-2, bounds[1] - 1e-2)
+    try:
+        found = least_squares(residuals, start, bounds=bounds, max_nfev=steps, ftol=1e-4)
+    except ValueError as fault:
+        raise FitFailure("the model has no finite value at its first guess.") from fault
     _, sizes, directions = np.linalg.svd(found.jac, full_matrices=False)
     # What the data leave open gets a vast error, where a pseudo-inverse would give it none.
     spread = directions.T / np.maximum(sizes, 1e-6) * scale[:, None]
-    chi_squared = 2 * float(found.cost)
-    covariance = spread @ spread.T * max(chi_squared / freedom, 1)
-    misfit = math.sqrt(np.mean((found.fun * error.ravel()) ** 2)) / (float(np.ptp(y)) or 1)
-    return Solution(named(found.x), covariance, chi_squared, freedom, misfit)
+    chi_squared, pulls = 2 * float(found.cost), found.fun[: y.size].reshape(y.shape)
+    covariance = spread @ spread.T * _excess(pulls, chi_squared, freedom)
+    return Solution(
+        named(found.x),
+        covariance,
+        chi_squared,
+        freedom,
+        pulls * error,
+        error,
+        float(np.ptp(y)),
+        label,
+    )
+
+
+def _excess(pulls: Reals, chi_squared: float, freedom: int) -> float:
+    """The factor on every variance, for points that scatter by more than their errors."""
+    reduced = chi_squared / freedom
+    if reduced < 1 + 4 * math.sqrt(2 / freedom):
+        return max(reduced, 1)
+    # What a model leaves out moves neighbouring points alike, and so does not average away.
+    alike = np.clip(np.sum(pulls[..., 1:] * pulls[..., :-1]) / chi_squared, 0, 0.8)
+    return float(reduced * (1 + alike) / (1 - alike))
 
 
 def best_multiple(
@@ -194,5 +284,6 @@ def best_multiple(
 
 
 def finely(x: Reals, points: int = 400) -> Reals:
-    """Positions between the measured ones, dense where those are dense."""
-    return np.interp(np.linspace(0, len(x) - 1, points), np.arange(len(x)), x)
+    """The measured positions and others between them, dense where those are dense."""
+    between = max(points // len(x), 1)
+    return np.interp(np.arange((len(x) - 1) * between + 1) / between, np.arange(len(x)), x)

@@ -1,0 +1,199 @@
+"""The one gate that every fit passes: a signal, a model that fits, no rival, and known values."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nvpulse.errors import InputError, quote, suggest
+from nvpulse.experiments.analysis.fitting import (
+    SIGNIFICANT,
+    Curve,
+    Fit,
+    FitFailure,
+    Solution,
+    Unknown,
+    finely,
+    solve,
+    usable,
+)
+from nvpulse.experiments.storage.table import Data
+from nvpulse.types import Reals
+
+RIVAL = 16
+"""A solution within this much of the least χ² fits as well. Noise favours a wrong one by more
+in at most 3 of 100,000 scans."""
+TOLERANCE = 0.01
+"""The share of the data's range by which a model may stray, however precise the points are."""
+
+_WORST_CHI_SQUARED = 3
+_MOST_GUESSES = 20_000
+_MOST_STARTS = 8
+
+
+def accept(
+    solutions: Iterable[Solution],
+    *,
+    advice: str,
+    signal: str | None = None,
+    silence: str = "",
+    wanted: Mapping[str, float] | None = None,
+    tolerance: float = TOLERANCE,
+) -> Solution:
+    """The best of `solutions`, with errors that cover those that fit as well; or `FitFailure`.
+
+    The parameter `signal` must stand out, or the failure is `silence`. `wanted` has the largest
+    error at which each value that matters counts as known. `advice` names a scan that would work.
+    """
+    best, *others = close_to_best(solutions)
+    if signal and not best.stands_out(signal) and not misses_the_data(best, tolerance):
+        raise FitFailure(silence or f"no signal stands out. {advice}")
+    if misses_the_data(best, tolerance):
+        raise FitFailure(
+            f"the model does not describe the data (reduced χ² is "
+            f"{best.reduced_chi_squared:.3g}). {advice}"
+        )
+    for name, most in (wanted or {}).items():
+        found = best.estimate(name)
+        if not found.error <= most:
+            raise FitFailure(f"the scan does not determine the {_words(name)}. {advice}")
+        for other in (each for each in others if name in each.values):
+            if abs(other.values[name] - found.value) > max(SIGNIFICANT * found.error, most):
+                raise FitFailure(
+                    f"two values of the {_words(name)} fit equally well, {found.value:.7g} and "
+                    f"{other.values[name]:.7g} in SI units. {advice}"
+                )
+    return _covering(best, others)
+
+
+def close_to_best(solutions: Iterable[Solution]) -> list[Solution]:
+    """The best solution, then each that the data cannot tell from it."""
+    given = list(solutions)
+    if not given:
+        raise FitFailure("it did not converge. Check that the scan covers the signal.")
+    unit = max(min(each.reduced_chi_squared for each in given), 1)
+    scores = [each.chi_squared / unit + each.penalty for each in given]
+    return [given[k] for k in np.argsort(scores, kind="stable") if scores[k] < min(scores) + RIVAL]
+
+
+def misses_the_data(solution: Solution, tolerance: float = TOLERANCE) -> bool:
+    allowed = solution.errors**2 + (tolerance * solution.span) ** 2
+    strain = np.sum(solution.misses**2 / allowed) / solution.freedom
+    return bool(strain > max(_WORST_CHI_SQUARED, 1 + 7 * math.sqrt(2 / solution.freedom)))
+
+
+def roughness(solution: Solution) -> tuple[str, ...]:
+    """A note on a fit that passed only by the `tolerance`."""
+    if not misses_the_data(solution, 0):
+        return ()
+    share = math.sqrt(np.mean(solution.misses**2)) / solution.span
+    return (
+        f"The model misses the points by {share:.1%} of their range, which is more than their "
+        "errors. So its values depend on the scan, and their errors are enlarged.",
+    )
+
+
+def _covering(best: Solution, others: list[Solution]) -> Solution:
+    """Each rival widens the errors by how likely it is, and always lies within five of them."""
+    unit, widest = max(best.reduced_chi_squared, 1), np.zeros_like(best.covariance)
+    for other in others:
+        behind = (other.chi_squared - best.chi_squared) / unit + other.penalty - best.penalty
+        gaps = np.array([other.values.get(name, at) - at for name, at in best.values.items()])
+        if np.any(gaps**2 > np.diag(widest)):
+            widest += max(1 / (1 + math.exp(behind / 2)), SIGNIFICANT**-2) * np.outer(gaps, gaps)
+    return replace(best, covariance=best.covariance + widest)
+
+
+def _words(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def fit_curve(
+    data: Data,
+    model: Callable[..., Reals],
+    guesses: Mapping[str, ArrayLike],
+    *,
+    units: Mapping[str, str] | None = None,
+    channel: str | None = None,
+    advice: str = "Check that the scan covers the signal, or average more.",
+) -> Fit:
+    """A fit of your own model to a scan, through the gate that the built-in fits pass.
+
+    `model(x, **parameters)` gives the expected values along the one axis of `data`, in SI units.
+    It is fitted to `channel`, by default to the mean of all channels. `guesses` has a first guess
+    for each parameter, or an array of them: every combination is tried, so that an alias or a
+    second solution is found. `units` names the parameters' units. A fit that fails has a
+    `problem`, which ends in `advice`.
+
+    >>> with nv.emulate("pulseblaster", {"fields": ["0 Hz"], "t1": "1 ms"}) as lab:
+    ...     data = lab.run("t1", delays=np.linspace(0, 3e-3, 7)).data
+    >>> def decay(t, height, time):
+    ...     return height * np.exp(-t / time)
+    >>> fit = nv.fit_curve(data, decay, {"height": 1, "time": 2e-3}, units={"time": "s"})
+    >>> round(fit["time"], 4)
+    0.001
+    """
+    if not isinstance(data, Data) or len(data.axes) != 1:
+        raise InputError("fit_curve takes the `data` of a scan along one axis.")
+    names = [each.name for each in data.channels]
+    if channel is not None and channel not in names:
+        raise InputError(f"There is no channel {quote(channel)}. {suggest(channel, names)}")
+    fitted = [channel] if channel else names
+    try:
+        x, y, error = usable(data[data.axes[0].name], *data.mean(*fitted), fewest=len(guesses) + 2)
+        solution = _own_solution(lambda **values: model(x, **values), y, error, guesses, advice)
+    except FitFailure as failure:
+        return Fit(problem=str(failure), data=data)
+    estimates = {name: solution.estimate(name, (units or {}).get(name, "")) for name in guesses}
+    name = fitted[0] if len(fitted) == 1 else "fit to the mean"
+    curve = Curve(name, finely(x), model(finely(x), **solution.values))
+    notes = roughness(solution)
+    return Fit(estimates, (curve,), solution.reduced_chi_squared, notes=notes, data=data)
+
+
+def _own_solution(
+    model: Callable[..., Reals],
+    y: Reals,
+    error: Reals,
+    guesses: Mapping[str, ArrayLike],
+    advice: str,
+) -> Solution:
+    try:
+        tried = {name: np.ravel(np.asarray(each, dtype=float)) for name, each in guesses.items()}
+    except (TypeError, ValueError) as fault:
+        raise InputError("guesses: give a number or an array for each parameter.") from fault
+    if not tried or not 0 < math.prod(map(len, tried.values())) <= _MOST_GUESSES:
+        raise InputError(f"guesses: give from 1 to {_MOST_GUESSES:,} combinations.")
+    starts = [dict(zip(tried, each, strict=True)) for each in product(*tried.values())]
+    costs = np.nan_to_num([np.sum(((model(**each) - y) / error) ** 2) for each in starts], nan=1e99)
+    sizes = {name: float(np.abs(each).max()) for name, each in tried.items()}
+    solutions = [
+        solve(
+            model, y, error, {k: Unknown(v, (sizes[k] or 1) / 30) for k, v in starts[best].items()}
+        )
+        for best in lowest_minima(costs.reshape([len(each) for each in tried.values()]))
+    ]
+    best = close_to_best(solutions)[0]
+    flat = np.sum(((y - np.average(y, weights=error**-2)) / error) ** 2)
+    if flat - best.chi_squared < SIGNIFICANT**2 and not misses_the_data(best):
+        raise FitFailure(f"no signal stands out. {advice}")
+    # A parameter that is guessed as 0 has no size to judge by, but for the vast one of no effect.
+    wanted = {k: max(sizes[k], abs(v)) / 3 if sizes[k] else 1e3 for k, v in best.values.items()}
+    scanned = [name for name, each in tried.items() if len(each) > 1]
+    wanted |= {name: min(wanted[name], np.ptp(tried[name]) / 10) for name in scanned}
+    return accept(solutions, advice=advice, wanted=wanted)
+
+
+def lowest_minima(costs: Reals, most: int = _MOST_STARTS) -> list[int]:
+    """The flat indices of the deepest local minima in a grid of `costs`, the deepest first."""
+    padded = np.pad(costs, 1, constant_values=np.inf)
+    inner = (slice(1, -1),) * costs.ndim
+    is_minimum = np.ones(costs.shape, dtype=bool)
+    for axis in range(costs.ndim):
+        is_minimum &= costs <= np.roll(padded, -1, axis)[inner]
+        is_minimum &= costs < np.roll(padded, 1, axis)[inner]
+    found = np.flatnonzero(is_minimum)
+    return [int(index) for index in found[np.argsort(costs.flat[found], kind="stable")][:most]]
