@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -43,6 +44,9 @@ class EmulatedRig(Rig):
     No address in the bench file is used: its other instruments are replaced by simulated ones.
     With a `diamond` it also has a detector, and a coil for test fields.
     """
+
+    needs_owner = False
+    longest_piece = math.inf
 
     def __init__(self, bench: str | Path | Bench, diamond: Diamond | None = None) -> None:
         real = load_bench(bench)
@@ -127,7 +131,7 @@ def _emulated(bench: Bench, *, lit: bool) -> Bench:
     instruments |= {name: Entry(type=path) for name, path in _TYPES.items()}
     coil = AcField(**{key: f"{_COIL}.{key}" for key in AcField.model_fields})
     simulated = {
-        "source": Source(**{key: f"{_SOURCE}.{key}" for key in Source.model_fields}),
+        "source": Source(**{key: f"{_SOURCE}.{key}" for key in ("frequency", "power", "output")}),
         "detector": f"{_DETECTOR}.counts" if lit else None,
         "test_field": coil if lit else None,
     }
