@@ -4,9 +4,19 @@ The public names are listed in `__init__.pyi`. Each is imported on first use, so
 sequence never waits for QCoDeS, numba or QuTiP.
 """
 
+from importlib import import_module
 from importlib.metadata import version
+from importlib.util import find_spec
+from typing import Any
 
 import lazy_loader
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_public_name, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __version__ = version("nvpulse")
+
+
+def __getattr__(name: str) -> Any:
+    """A public name, or a subpackage like `nvpulse.theory`, which needs no import of its own."""
+    if name not in __all__ and name.isalpha() and find_spec(f"{__name__}.{name}"):
+        return import_module(f"{__name__}.{name}")
+    return _public_name(name)

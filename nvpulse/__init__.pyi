@@ -17,6 +17,9 @@ from .errors import InputError as InputError
 from .errors import InstrumentError as InstrumentError
 from .errors import LimitError as LimitError
 from .errors import NvpulseError as NvpulseError
+from .experiments.analysis.fitting import Estimate as Estimate
+from .experiments.analysis.fitting import Fit as Fit
+from .experiments.analysis.gate import fit_curve as fit_curve
 from .experiments.compilation import Compiled as Compiled
 from .experiments.compilation import compile_sequence as compile_sequence
 from .experiments.dry_run import DryRun as DryRun
@@ -29,6 +32,8 @@ from .experiments.prediction import predict as predict
 from .experiments.result import Result as Result
 from .experiments.result import load_readings as load_readings
 from .experiments.result import load_run as load_run
+from .experiments.simulating import simulate as simulate
+from .experiments.simulating import t80 as t80
 from .experiments.upload import Uploaded as Uploaded
 from .experiments.upload import upload as upload
 from .handover import convert as convert
@@ -52,8 +57,6 @@ from .sequences import load as load
 from .simulators.spins import Dynamics as Dynamics
 from .simulators.spins import Sample as Sample
 from .simulators.spins import load_sample as load_sample
-from .simulators.spins import simulate as simulate
-from .simulators.spins import t80 as t80
 from .theory import RuleReport as RuleReport
 from .theory import Sensing as Sensing
 from .theory import ac_response as ac_response

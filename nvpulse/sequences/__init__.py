@@ -3,10 +3,10 @@
 from nvpulse.sequences.claims import RULE_NAMES, rule_names
 from nvpulse.sequences.formats.native import to_toml
 from nvpulse.sequences.loading import SequenceLike, as_timed, from_text, library, load, save
-from nvpulse.sequences.sequence import DEFAULT_T90, DEFAULT_TAU, Sequence
+from nvpulse.sequences.sequence import DEFAULT_T90, DEFAULT_TAU, Sequence, TimedSequence
 from nvpulse.sequences.shapes import SQUARE, Shape
 from nvpulse.sequences.steps import AXES, Frame, Gap, Pulse, Step
-from nvpulse.sequences.timed import TimedPulse, TimedSequence, Trajectory, cycle_counts
+from nvpulse.sequences.timed import TimedPulse, Trajectory, cycle_counts
 
 __all__ = [
     "AXES",

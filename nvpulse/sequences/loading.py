@@ -8,28 +8,31 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nvpulse.errors import InputError
+from nvpulse.errors import InputError, quote
 from nvpulse.files import binary, builtin_files, locate, read_bytes, write_atomically
+from nvpulse.files.builtin import builtin_named, is_file
 from nvpulse.files.decoding import decode, label_text, tidy
 from nvpulse.files.limits import LARGEST_FILE, refuse_large
 from nvpulse.files.outputs import FileKind, check_output
 from nvpulse.files.reading import parse_json, parse_toml
 from nvpulse.files.tables import Table, split_table
+from nvpulse.keywords import for_caller
 from nvpulse.sequences.formats import containers, open_controls, pulse_table
 from nvpulse.sequences.formats.labels import one_unit, seconds_in
 from nvpulse.sequences.formats.matrix_files import MATRIX_SUFFIXES, matrix_file
 from nvpulse.sequences.formats.native import from_native, to_toml
 from nvpulse.sequences.matrix import as_table, read_matrix
-from nvpulse.sequences.sequence import Sequence
+from nvpulse.sequences.pulse_text import is_pulse_text
+from nvpulse.sequences.sequence import Sequence, TimedSequence
 from nvpulse.sequences.shapes import SQUARE, Shape
-from nvpulse.sequences.timed import TimedSequence
 
 SequenceLike = str | Path | Sequence | TimedSequence
 
 _NAMED_PART = re.compile(r"(.+\.(?:xlsx|xlsm|mat|npz)):(.+)", re.IGNORECASE)
 _NATIVE_KEY = re.compile(r"^[ \t]*+(?:frames|pulses)[ \t]*+=[ \t]*+[\"']", re.I | re.MULTILINE)
 _FRAME_TOKEN = re.compile(r"\s*+(?:\([-−–+]?[xyz]\)|[-−–+][xyz])(?![\w-])", re.IGNORECASE)
-_PULSE_TOKEN = re.compile(r"(?:\s*+(?:tau|τ)\S*+\s++)*+\s*+[\d./°]++@", re.IGNORECASE)
+_FRAMES_HEADING = re.compile(r"\s*+frames\s*+:", re.IGNORECASE)
+_WITH_COUNT = re.compile(r"(.+)[-_ ]([1-9]\d{0,5})")
 _JSON_OBJECT = re.compile(r"\s*+(?:\[\s*+)?\{")
 
 
@@ -45,20 +48,48 @@ MATRIX_FILE = FileKind("a frame matrix", MATRIX_SUFFIXES, _holds_a_sequence)
 
 
 def load(name_or_path: str | Path, *, unit: str | None = None) -> Sequence:
-    """A library sequence by name, or a file of any format; `-` is standard input.
+    """A sequence from the library or from a file of any format.
 
-    `unit` is that of a frame matrix's bare durations. `book.xlsx:Sheet` and `data.mat:variable`
-    pick one of several. Whatever had to be inferred is in the result's `notes`.
+    Whatever had to be inferred is in the result's `notes`.
+
+    Args:
+        name_or_path: A name from `library`, in any case and with any separators; a path; or `-`
+            for standard input. `book.xlsx:Sheet` and `data.mat:variable` pick one of several.
+            Typed frames or pulses are read as in `from_text`.
+        unit: That of a frame matrix's bare durations, like "ns".
+
+    Examples:
+        >>> nv.load("DROID_R2D2")
+        <Sequence 'droid-r2d2': 132 pulses>
     """
-    if name_or_path == "-":
-        return _from_bytes(_standard_input(), Path("pasted"), "standard input", unit, None)
+    if isinstance(name_or_path, Sequence | TimedSequence):
+        return as_sequence(name_or_path, unit=unit)
+    if isinstance(name_or_path, str) and not is_file(name_or_path):
+        if name_or_path == "-":
+            return _from_bytes(_standard_input(), Path("pasted"), "standard input", unit, None)
+        if repeated := _repeated_builtin(name_or_path):
+            return repeated
+        if _is_typed_out(name_or_path):
+            return from_text(name_or_path, unit=unit, name="typed")
     named = _NAMED_PART.fullmatch(str(name_or_path))
     path = locate("sequence", named[1] if named else name_or_path)
     return _from_bytes(read_bytes(path), path, path, unit, named[2] if named else None)
 
 
 def from_text(text: str, *, unit: str | None = None, name: str = "pasted") -> Sequence:
-    """A sequence from pasted text: a matrix, frame or pulse tokens, or a text file's content."""
+    """A sequence from pasted text.
+
+    Args:
+        text: A matrix, frames like `+z (+y) -z`, pulses like `tau 180@x tau`, or a file's content.
+        unit: That of a frame matrix's bare durations, like "ns".
+        name: What to call the sequence.
+
+    Examples:
+        >>> nv.from_text("(tau/2 180@x tau/2)*2").to_pulse_text()
+        'tau*0.5 180@+x tau*0.5 tau*0.5 180@+x tau*0.5'
+    """
+    if not isinstance(text, str):
+        raise InputError(f"Expected text, not a {type(text).__name__}.")
     refuse_large(len(text), "The text")
     return _from_text(tidy(text), "", "pasted text", unit, name)
 
@@ -92,8 +123,42 @@ def as_sequence(sequence: SequenceLike, *, unit: str | None = None) -> Sequence:
 
 
 def library() -> dict[str, Sequence]:
-    """Every built-in sequence, by name."""
+    """Every built-in sequence, by name.
+
+    Examples:
+        >>> nv.library()["xy8"]
+        <Sequence 'xy8': 8 pulses>
+    """
     return {name: load(path) for name, path in builtin_files("sequence").items()}
+
+
+def _repeated_builtin(text: str) -> Sequence | None:
+    """XY8-4 is four times XY8. In CPMG-32, as in the literature, the number counts π pulses."""
+    parts = _WITH_COUNT.fullmatch(text.strip())
+    # Where the name does not end in a digit, like droid-48, the number may be part of another.
+    if builtin_named("sequence", text) or not parts or not re.search(r"\d$|^cpmg$", parts[1], re.I):
+        return None
+    if (path := builtin_named("sequence", parts[1])) is None:
+        return None
+    cycle, count = load(path), int(parts[2])
+    repeats, left = divmod(count, len(cycle.pulses)) if path.stem == "cpmg" else (count, 0)
+    if left:
+        raise InputError(
+            f"{quote(text)}: a cycle of cpmg has {len(cycle.pulses)} pulses. Give a multiple of "
+            "that, or write the pulses out, like (tau/2 180@y tau/2)*3."
+        )
+    note = (
+        f"{text.strip()} was read as {repeats:,} times {cycle.name}, in one cycle. To have the "
+        f"instrument loop it, give {cycle.name} with --cycles {repeats}."
+    )
+    return replace(cycle * repeats, name=f"{cycle.name}-{count}", notes=(for_caller(note),))
+
+
+def _is_typed_out(text: str) -> bool:
+    """Several frames or pulses, as opposed to the name of a file that is missing."""
+    if not re.search(r"[\s,]", text) or re.search(r"\.[a-z]\w{1,3}$", text, re.IGNORECASE):
+        return False
+    return bool(_FRAMES_HEADING.match(text) or is_pulse_text(text) or _FRAME_TOKEN.match(text))
 
 
 def _standard_input() -> bytes:
@@ -150,10 +215,12 @@ def _from_text(text: str, suffix: str, place: object, unit: str | None, name: st
     if suffix == ".toml" or _NATIVE_KEY.search(text):
         return from_native(parse_toml(text, place), place, name)
     with _placed(place):
+        if heading := _FRAMES_HEADING.match(text):
+            return Sequence.from_frames(text[heading.end() :], name=name)
+        if is_pulse_text(text):
+            return Sequence.from_pulses(text, name=name)
         if _FRAME_TOKEN.match(text):
             return Sequence.from_frames(text, name=name)
-        if _PULSE_TOKEN.match(text):
-            return Sequence.from_pulses(text, name=name)
         return _from_table(split_table(text), unit, name)
 
 

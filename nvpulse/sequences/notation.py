@@ -1,4 +1,4 @@
-"""Frame tokens (`+z (+y) -z*2`) and pulse tokens (`tau 180@+x tau*2`) as values."""
+"""Text as a list of words, the limits of such lists, and frame tokens (`+z (+y) -z*2`)."""
 
 import math
 import re
@@ -7,38 +7,33 @@ from fractions import Fraction
 from typing import TypeVar
 
 from nvpulse.errors import InputError, quote
-from nvpulse.sequences.steps import AXES, PHASE_NAMES, Frame, Gap, Pulse, Step
+from nvpulse.sequences.steps import AXES, Frame
 from nvpulse.units import exact, plain_signs
 
 MOST_STEPS = 1_000_000
+"""Frames, tokens or segments that a source may give."""
+MOST_COMPILED_STEPS = 3 * MOST_STEPS
+"""A frame can compile to a gap and two pulses."""
 LARGEST_DENOMINATOR = 10**300
 
-_PLAIN = str.maketrans({"×": "*", "τ": "tau", "°": ""})
+_PLAIN = str.maketrans({"×": "*", "τ": "tau", "π": "pi", "°": ""})
 # A comma between digits may be a decimal comma, so it stays and is refused.
 _LIST_COMMA = re.compile(r";|(?<!\d),|,(?!\d)")
 _FRAME = re.compile(r"([+-]?)([xyz])(?:\*(.+))?|\(([+-]?)([xyz])\)")
-_STEP = re.compile(r"tau(?:\*(.+))?|([^@]+)@(.+)")
-_PHASES = {name: phase for phase, name in PHASE_NAMES.items()} | {"x": 0, "y": 90}
 
 Token = TypeVar("Token")
 
 
 def parse_frames(text: str) -> tuple[Frame, ...]:
-    frames = _parse(text, _frame, "frame")
+    frames = parse_words(words_of(text, "frame"), _frame, "frame")
     refuse_too_fine(frame.length for frame in frames)
     return frames
 
 
-def parse_pulses(text: str) -> tuple[Step, ...]:
-    steps = _parse(text, _step, "pulse token")
-    refuse_too_fine(step.length if isinstance(step, Gap) else step.angle for step in steps)
-    return steps
-
-
-def refuse_too_many(count: int, what: str) -> None:
-    if count > MOST_STEPS:
+def refuse_too_many(count: int, what: str, limit: int = MOST_STEPS) -> None:
+    if count > limit:
         raise InputError(
-            f"{count:,} {what} are over the limit of {MOST_STEPS:,}. "
+            f"{count:,} {what} are over the limit of {limit:,}. "
             "Give one cycle, and repeat it with --cycles."
         )
 
@@ -55,10 +50,15 @@ def refuse_too_fine(lengths: Iterable[Fraction]) -> None:
             )
 
 
-def _parse(text: str, read: Callable[[str], Token], what: str) -> tuple[Token, ...]:
+def words_of(text: str, what: str) -> list[str]:
     plain = _LIST_COMMA.sub(" ", plain_signs(text).lower().translate(_PLAIN))
     words = plain.split(maxsplit=MOST_STEPS)
     refuse_too_many(len(words), f"or more {what}s")
+    return words
+
+
+def parse_words(words: list[str], read: Callable[[str], Token], what: str) -> tuple[Token, ...]:
+    """Each distinct word is read once. A fault names the word and its number."""
     values: dict[str, Token] = {}
     for number, word in enumerate(words, start=1):
         if word not in values:
@@ -78,14 +78,3 @@ def _frame(word: str) -> Frame:
     if length < 0:
         raise InputError("its length is negative. Put the sign before the axis, like -z*2.")
     return Frame(AXES.index(axis), -1 if sign == "-" else 1, length)
-
-
-def _step(word: str) -> Step:
-    match = _STEP.fullmatch(word)
-    if match is None:
-        raise InputError("not a gap or a pulse. Write tau, tau*2, 90@+x or 180@30.")
-    if match[2] is None:
-        return Gap(match[1] or 1)
-    if match[3].lstrip("+-").isalpha() and match[3] not in _PHASES:
-        raise InputError("a phase is +x, -x, +y, -y or a number of degrees.")
-    return Pulse(match[2], _PHASES.get(match[3], match[3]))

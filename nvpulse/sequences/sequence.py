@@ -1,6 +1,6 @@
-"""The central value: one cycle of gaps and pulses."""
+"""The central values: one cycle of gaps and pulses, without and with its durations."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -23,12 +23,18 @@ from nvpulse.sequences.matrix import (
     frames_to_matrix,
     read_matrix,
 )
-from nvpulse.sequences.notation import parse_frames, parse_pulses, refuse_too_many
+from nvpulse.sequences.notation import (
+    MOST_COMPILED_STEPS,
+    MOST_STEPS,
+    parse_frames,
+    refuse_too_many,
+)
+from nvpulse.sequences.pulse_text import parse_pulses
 from nvpulse.sequences.rotations import Matrix, order_of, orientation_with_frame, running_rotations
 from nvpulse.sequences.shapes import SQUARE, Shape
 from nvpulse.sequences.steps import Direction, Frame, Gap, Pulse, Step
-from nvpulse.sequences.timed import TimedSequence
-from nvpulse.units import Value, format_time, parse_time
+from nvpulse.sequences.timed import TimedPulse, Trajectory
+from nvpulse.units import Value, format_time, nanoseconds, parse_time, whole_number
 
 DEFAULT_TAU = Fraction(25, 10**9)
 DEFAULT_T90 = Fraction(10, 10**9)
@@ -75,12 +81,15 @@ class Sequence(Plottable):
         object.__setattr__(self, "tau_from", parse_tau_from(self.tau_from, "tau_from"))
         if not self.steps:
             raise InputError("The sequence is empty. Give at least one gap or pulse.")
-        refuse_too_many(len(self.steps), "gaps and pulses")
+        refuse_too_many(len(self.steps), "gaps and pulses", MOST_COMPILED_STEPS)
 
     @classmethod
     def from_pulses(cls, pulses: str | Iterable[Step], **labels: Unpack[Labels]) -> "Sequence":
         """From tokens like `tau 180@+x tau*2 90@30`, or from `Gap` and `Pulse` values."""
-        return cls(parse_pulses(pulses) if isinstance(pulses, str) else tuple(pulses), **labels)
+        if not isinstance(pulses, str):
+            return cls(_listed(pulses, Gap | Pulse, "Gap and Pulse values"), **labels)
+        train = parse_pulses(pulses)
+        return cls(train.steps, tau=train.tau, notes=train.notes, **labels)
 
     @classmethod
     def from_frames(cls, frames: str | Iterable[Frame], **labels: Unpack[Labels]) -> "Sequence":
@@ -89,7 +98,11 @@ class Sequence(Plottable):
         One π/2 pulse joins neighbours, and the last frame to the first. Between opposite
         neighbours a frame is chosen, and reported in `notes`.
         """
-        given = parse_frames(frames) if isinstance(frames, str) else tuple(frames)
+        given = (
+            parse_frames(frames)
+            if isinstance(frames, str)
+            else _listed(frames, Frame, "Frame values")
+        )
         if not given:
             raise InputError("The sequence is empty. Give at least one frame.")
         filled, inserted = fill_intermediates(given)
@@ -200,7 +213,7 @@ class Sequence(Plottable):
 
     def timed(
         self, tau: Value | None = None, t90: Value | None = None, *, shape: Shape = SQUARE
-    ) -> TimedSequence:
+    ) -> "TimedSequence":
         """Give every step a duration. The defaults are the sequence's own, or 25 ns and 10 ns."""
         gap = parse_time(tau, "tau") if tau is not None else self.tau or DEFAULT_TAU
         own_t90 = DEFAULT_T90 if self.t90 is None else self.t90
@@ -236,6 +249,7 @@ class Sequence(Plottable):
 
     def __mul__(self, count: int) -> "Sequence":
         """The pulses `count` times over, as one cycle."""
+        count = whole_number(count, "count", 1, MOST_STEPS)
         refuse_too_many(len(self.steps) * count, "gaps and pulses")
         return replace(self, steps=self.steps * count, name=f"{self.name} * {count}")
 
@@ -245,12 +259,122 @@ class Sequence(Plottable):
         return f"<Sequence {self.name!r}: {len(self.pulses)} pulses>"
 
 
+@dataclass(frozen=True, repr=False)
+class TimedSequence(Plottable):
+    """`durations[k]` is the length of `sequence.steps[k]` in seconds, and is what counts.
+
+    `tau` and `t90` are the nominal times. `target` is the share of the period meant for each of
+    the axes x, y and z where couplings are engineered; None stands for a third each.
+    `kept_disorder` is the mean of the frame's z component that is left in on purpose.
+    """
+
+    _view = "sequences.sequence"
+
+    sequence: Sequence
+    tau: Fraction
+    t90: Fraction
+    durations: tuple[Fraction, ...]
+    shape: Shape = SQUARE
+    target: tuple[Fraction, Fraction, Fraction] | None = None
+    kept_disorder: Fraction = Fraction(0)
+
+    def __post_init__(self) -> None:
+        if self.cycle_time <= 0:
+            raise InputError(f"A cycle of {self.name} takes no time. Give it a gap, or raise tau.")
+
+    @property
+    def name(self) -> str:
+        return self.sequence.name
+
+    @property
+    def is_engineered(self) -> bool:
+        """Whether the gaps were set to meet a target or to keep disorder."""
+        return self.target is not None or bool(self.kept_disorder)
+
+    @cached_property
+    def cycle_time(self) -> Fraction:
+        pairs, order = self.distinct_steps
+        counts = np.bincount(order).tolist()
+        return sum((n * pair[1] for n, pair in zip(counts, pairs, strict=True)), Fraction(0))
+
+    @cached_property
+    def distinct_steps(self) -> tuple[tuple[tuple[Step, Fraction], ...], NDArray[np.intp]]:
+        """A short list of (step, duration), and for every step its index in that list."""
+        steps, kinds = self.sequence.distinct_steps
+        # Equal durations are nearly always one object, and identities are far quicker to compare.
+        identities = np.fromiter(map(id, self.durations), np.uint64, len(kinds))
+        examples = np.zeros(len(steps), dtype=np.intp)
+        examples[kinds] = np.arange(len(kinds))
+        if np.array_equal(identities, identities[examples][kinds]):
+            return tuple(zip(steps, (self.durations[k] for k in examples), strict=True)), kinds
+        return distinct(self.timed_steps(), zip(kinds.tolist(), identities.tolist(), strict=True))
+
+    @property
+    def period_cycles(self) -> int:
+        """The cycles that rules are taken over: one period, or one cycle if there is none."""
+        return self.sequence.cycles_per_period or 1
+
+    @property
+    def period(self) -> Fraction:
+        return self.cycle_time * self.period_cycles
+
+    def timed_steps(self) -> Iterator[tuple[Step, Fraction]]:
+        return zip(self.sequence.steps, self.durations, strict=True)
+
+    def pulse_table(self) -> tuple[TimedPulse, ...]:
+        """The pulses of one cycle, timed from its start."""
+        rows = []
+        now = Fraction(0)
+        for step, duration in self.timed_steps():
+            if isinstance(step, Pulse):
+                rows.append(TimedPulse(now, duration, step.angle, step.phase))
+            now += duration
+        return tuple(rows)
+
+    def trajectory(self, cycles: int | None = None) -> Trajectory:
+        """The steps of `cycles` cycles, by default of one period."""
+        count = self.period_cycles if cycles is None else cycles
+        steps = self.sequence.steps
+        if count * len(steps) > 4 * MOST_STEPS:
+            raise InputError(
+                f"{count} cycles of {self.name} hold {count * len(steps):,} gaps and pulses, "
+                f"over the limit of {4 * MOST_STEPS:,} for analysis."
+            )
+        turns = np.radians(
+            [(float(s.angle), float(s.phase)) if isinstance(s, Pulse) else (0, 0) for s in steps]
+        )
+        within_cycle = self.sequence.step_rotations[:-1]
+        return Trajectory(
+            durations=np.tile(np.array(self.durations, dtype=float), count),
+            angles=np.tile(turns[:, 0], count),
+            phases=np.tile(turns[:, 1], count),
+            rotations=np.concatenate(
+                [within_cycle @ self.sequence.rotation_after(cycle) for cycle in range(count)]
+            ),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        times = {"tau": self.tau, "t90": self.t90, "cycle": self.cycle_time, "period": self.period}
+        return self.sequence.to_dict() | {f"{key}_ns": nanoseconds(t) for key, t in times.items()}
+
+    def __repr__(self) -> str:
+        times = f"τ = {format_time(self.tau)}, t90 = {format_time(self.t90)}"
+        return f"<TimedSequence {self.name!r}: {times}>"
+
+
 def parse_tau_from(word: object, place: str) -> TauFrom:
     """ "edges" or "centres", in either spelling and with or without the s."""
     plain = str(word).strip().lower().removesuffix("s")
     if plain not in ("edge", "centre", "center"):
         raise InputError(f"{place}: {quote(word)} is neither edges nor centres.")
     return "edges" if plain == "edge" else "centres"
+
+
+def _listed(given: Iterable[Any], kind: Any, what: str) -> tuple[Any, ...]:
+    items = tuple(given) if isinstance(given, Iterable) else (given,)
+    if odd := [item for item in items if not isinstance(item, kind)]:
+        raise InputError(f"Expected text or a list of {what}, not {quote(odd[0])}.")
+    return items
 
 
 def _frame_notes(frames: tuple[Frame, ...], inserted: tuple[int, ...]) -> Iterable[str]:

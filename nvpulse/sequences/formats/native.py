@@ -11,6 +11,7 @@ from nvpulse.errors import InputError
 from nvpulse.files import Schema, Time, validate
 from nvpulse.files.decoding import label_text
 from nvpulse.sequences.claims import rule_names
+from nvpulse.sequences.pulse_text import parse_pulses
 from nvpulse.sequences.sequence import Sequence, parse_tau_from
 from nvpulse.units import format_exact
 
@@ -38,9 +39,10 @@ def from_native(table: dict[str, Any], place: object, name: str) -> Sequence:
     if file.tau == 0:
         raise InputError(f"{place}, tau: zero leaves no gaps. Give it a length, like 25 ns.")
     try:
+        cycle = _cycle(file)
         return replace(
-            _cycle(file),
-            tau=file.tau,
+            cycle,
+            tau=file.tau or cycle.tau,
             t90=file.t90,
             tau_from=parse_tau_from(file.tau_from, "tau_from"),
             name=file.name or name,
@@ -88,7 +90,8 @@ def _cycle(file: _SequenceFile) -> Sequence:
         if file.frames is None:
             raise InputError('give frames = "+z -z" or pulses = "tau 180@+x tau".')
         return Sequence.from_frames(file.frames)
-    sequence = Sequence.from_pulses(file.pulses)
+    train = parse_pulses(file.pulses, file.tau)
+    sequence = Sequence(train.steps, tau=train.tau, notes=train.notes)
     if file.frames is not None and Sequence.from_frames(file.frames).frames != sequence.frames:
         raise InputError("frames and pulses describe different cycles. Keep one of them.")
     return sequence

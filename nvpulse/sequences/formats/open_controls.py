@@ -22,9 +22,8 @@ from nvpulse.sequences.formats.segments import (
     records,
 )
 from nvpulse.sequences.notation import refuse_too_many
-from nvpulse.sequences.sequence import Sequence
+from nvpulse.sequences.sequence import Sequence, TimedSequence
 from nvpulse.sequences.steps import Pulse
-from nvpulse.sequences.timed import TimedSequence
 from nvpulse.units import exact, format_time, parse_time
 
 _MAXIMUM = "maximum_rabi_rate"

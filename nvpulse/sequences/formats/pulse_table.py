@@ -11,9 +11,8 @@ from nvpulse.sequences.formats.segments import (
     from_segments,
     records,
 )
-from nvpulse.sequences.sequence import Sequence
+from nvpulse.sequences.sequence import Sequence, TimedSequence
 from nvpulse.sequences.steps import Pulse
-from nvpulse.sequences.timed import TimedSequence
 
 COLUMNS = ("start_ns", "duration_ns", "angle_deg", "phase_deg", "cycle_ns")
 _NANO = Fraction(1, 10**9)
