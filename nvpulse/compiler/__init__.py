@@ -1,7 +1,8 @@
 """Whole shots on a tick grid: rounding, rendering, routing to outputs and regrouping."""
 
 from nvpulse.compiler.grid import GridTiming, Rounding, round_to_grid
-from nvpulse.compiler.program import Clocking, CompiledShot, Program, compile_shots, on_grid
+from nvpulse.compiler.layout import Clocking, CompiledShot, on_grid
+from nvpulse.compiler.program import Program, compile_shots
 from nvpulse.compiler.regroup import Waveform, regroup
 from nvpulse.compiler.render import render_cycle
 from nvpulse.compiler.settings import Settings

@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from nvpulse.compiler.schema.wiring import PHASE_LINES
 from nvpulse.compiler.settings import Settings
 from nvpulse.errors import Violation
 from nvpulse.sequences import Pulse, TimedSequence
@@ -48,6 +49,8 @@ def _unswitchable(timed: TimedSequence, t90: Fraction, settings: Settings) -> It
     for step, duration in timed.distinct_steps[0]:
         if not isinstance(step, Pulse):
             continue
+        if not step.phase % 90 and not settings.wiring.can_play(step.phase):
+            yield _missing_phase(timed, step, settings)
         if step.phase % 90:
             yield Violation(
                 timed.name,
@@ -64,6 +67,18 @@ def _unswitchable(timed: TimedSequence, t90: Fraction, settings: Settings) -> It
                 f"{float(90 * duration / t90):g}° in its {format_time(duration)}",
                 "Use one t90 for all pulses, at which every angle is a whole number of ticks",
             )
+
+
+def _missing_phase(timed: TimedSequence, pulse: Pulse, settings: Settings) -> Violation:
+    names = dict(zip(range(0, 360, 90), ("+x", "+y", "-x", "-y"), strict=True))
+    wired = " and ".join(names[phase] for phase in settings.wiring.phase_codes)
+    missing = int(pulse.phase % 360)
+    return Violation(
+        timed.name,
+        "phase",
+        f"it has {names[missing]} pulses, and this bench is wired for {wired} only",
+        f"Wire a line for {PHASE_LINES[missing // 90]}, or choose a sequence without that phase",
+    )
 
 
 def check_bench_limits(

@@ -1,6 +1,5 @@
 """From what the diamond should see to what each wire must carry."""
 
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from fractions import Fraction
@@ -8,8 +7,10 @@ from functools import cache, partial
 
 import numpy as np
 
+from nvpulse.compiler.levels import to_volts
 from nvpulse.compiler.modulation import carrier_period, modulate
-from nvpulse.compiler.settings import OPTICAL_ROLES, PHASE_BITS, PHASE_LINES, Settings
+from nvpulse.compiler.schema.wiring import ANALOG_ROLES, SwitchWire, Wiring
+from nvpulse.compiler.settings import Settings
 from nvpulse.timeline import Block, Timeline, delayed, map_local, map_periodic
 from nvpulse.timeline.structure import Levels
 
@@ -18,30 +19,36 @@ ToTicks = Callable[[str, Fraction, int], int]
 
 
 class Router:
-    """Applies carrier, mixer correction or phase switching, switch margins and delays."""
+    """Applies carrier, mixer correction or phase switching, margins, delays and polarity."""
 
     def __init__(self, settings: Settings, to_ticks: ToTicks, edge: int) -> None:
         self._settings = settings
         wiring = settings.wiring
-        self._roles = (*wiring.microwave_roles, *OPTICAL_ROLES)
+        self._roles = (*wiring.microwave_roles, *wiring.shot_roles)
         # Counting delays from the microwave's own leaves loops aligned with the cycles.
         origin = wiring.wires[self._roles[0]].delay
         self.delays = {
             role: to_ticks(
                 f"{role} delay",
                 wiring.wires[role].delay - origin,
-                edge if role in OPTICAL_ROLES else 1,
+                edge if role in wiring.shot_roles else 1,
             )
             for role in self._roles
         }
         if wiring.trigger:
             self.delays["trigger"] = to_ticks("trigger delay", wiring.trigger.delay, 1)
-        switch = wiring.switch
-        self._before = to_ticks("switch.before", switch.before, 1) if switch else 0
-        self._after = to_ticks("switch.after", switch.after, 1) if switch else 0
+        self._margins = {
+            role: (
+                to_ticks(f"{role}.before", wire.before, 1),
+                to_ticks(f"{role}.after", wire.after, 1),
+            )
+            for role in wiring.microwave_roles
+            if isinstance(wire := wiring.wires[role], SwitchWire) and (wire.before or wire.after)
+        }
         self._advances = [self.delays[role] for role in self._roles]
-        self.earliest = max(self._advances) + self._before
-        self.latest = self._after - min(self._advances)
+        before, after = np.max([(0, 0), *self._margins.values()], axis=0).tolist()
+        self.earliest: int = max(self._advances) + before
+        self.latest: int = after - min(self._advances)
         turns = settings.intermediate_frequency * settings.tick
         self._modulate = cache(partial(modulate, turns_per_tick=turns))
         self._wired: dict[Hashable, Block] = {}
@@ -54,39 +61,52 @@ class Router:
         return replace(wired, channels=self._roles)
 
     def _wire_block(self, block: Block) -> Block:
-        x, y, *optical = block.levels
-        rows = {"switch": (x != 0) | (y != 0), **dict(zip(OPTICAL_ROLES, optical, strict=True))}
-        rows |= self._volts(x, y) if self._settings.wiring.is_analog else _switched(x, y)
+        wiring = self._settings.wiring
+        x, y, *lines = block.levels
+        driven = ((x != 0) | (y != 0)).astype(float)
+        rows = dict.fromkeys(("switch", *wiring.following_roles), driven)
+        rows |= zip(wiring.shot_roles, lines, strict=True)
+        if wiring.is_analog:
+            rows |= zip(ANALOG_ROLES, to_volts(x, y, self._settings.calibration), strict=True)
+        else:
+            rows |= _phase_lines(x, y, wiring)
         wired = Block.of(block.ticks, [rows[role] for role in self._roles])
-        if self._before or self._after:
-            wired = _widened(wired, self._roles.index("switch"), self._before, self._after)
-        return delayed(wired, [-advance for advance in self._advances])
-
-    def _volts(self, x: Levels, y: Levels) -> dict[str, Levels]:
-        calibration = self._settings.calibration
-        assert calibration.amplitude is not None
-        volts_per_hertz = float(calibration.amplitude * 4 * calibration.t90)
-        mixer, skew = calibration.mixer, math.radians(calibration.mixer.skew)
-        return {
-            "i": volts_per_hertz * (x + y * math.tan(skew)) - float(mixer.offset_i),
-            "q": volts_per_hertz * y / (mixer.gain * math.cos(skew)) - float(mixer.offset_q),
-        }
+        for role, (before, after) in self._margins.items():
+            # A phase line may lead or lag only in a gap: in a pulse it would change the phase.
+            kept = Block.of(block.ticks, [driven]) if role in wiring.phase_roles else None
+            wired = _widened(wired, self._roles.index(role), before, after, kept)
+        return with_polarity(
+            delayed(wired, [-ticks for ticks in self._advances]), self._roles, wiring
+        )
 
 
-def _switched(x: Levels, y: Levels) -> dict[str, Levels]:
-    """Both forms of phase switching: one line for each phase, and the two-bit code."""
-    quadrant = np.where((x != 0) | (y != 0), np.rint(np.arctan2(y, x) / (np.pi / 2)) % 4, -1)
-    lines = {role: quadrant == number for number, role in enumerate(PHASE_LINES)}
-    bits = (np.isin(quadrant, (1, 3)), quadrant >= 2)
-    rows = lines | dict(zip(PHASE_BITS, bits, strict=True))
-    return {role: row.astype(float) for role, row in rows.items()}
+def with_polarity(block: Block, roles: tuple[str, ...], wiring: Wiring) -> Block:
+    """With the active-low lines among `roles` inverted. Doing so twice gives the block back."""
+    if not wiring.active_low:
+        return block
+    inverted = np.array([[role in wiring.active_low] for role in roles])
+    return Block(block.ticks, np.where(inverted, 1 - block.levels, block.levels))
 
 
-def _widened(block: Block, row: int, before: int, after: int) -> Block:
-    """With each high stretch of one row begun `before` earlier and ended `after` later."""
+def _phase_lines(x: Levels, y: Levels, wiring: Wiring) -> dict[str, Levels]:
+    phase = np.where((x != 0) | (y != 0), np.rint(np.arctan2(y, x) / (np.pi / 2)) % 4 * 90, -1)
+    codes = wiring.phase_codes.items()
+    return {
+        role: np.isin(phase, [degrees for degrees, code in codes if role in code]).astype(float)
+        for role in wiring.phase_roles
+    }
+
+
+def _widened(block: Block, row: int, before: int, after: int, kept: Block | None) -> Block:
+    """With each high stretch of one row begun `before` earlier and ended `after` later.
+
+    Nothing changes while `kept` is high.
+    """
     high = block.levels[row] != 0
     rises, falls = block.edges[:-1][high] - before, block.edges[1:][high] + after
-    edges = np.unique(np.concatenate([block.edges, rises, falls]).clip(0, block.length))
+    cuts = [block.edges, rises, falls, *([kept.edges] if kept else [])]
+    edges = np.unique(np.concatenate(cuts).clip(0, block.length))
     levels = block.levels_at(edges[:-1])
-    levels[row] = rises.searchsorted(edges[:-1], "right") > falls.searchsorted(edges[:-1], "right")
+    wide = rises.searchsorted(edges[:-1], "right") > falls.searchsorted(edges[:-1], "right")
+    levels[row] = np.where(kept.levels_at(edges[:-1])[0], levels[row], wide) if kept else wide
     return Block.of(np.diff(edges), levels)

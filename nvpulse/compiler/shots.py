@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
 
+from nvpulse.compiler.schema.shot import ShotTimes
 from nvpulse.errors import InputError, quote, suggest
 from nvpulse.sequences import (
     AXES,
@@ -36,10 +37,14 @@ class Play:
 
 @dataclass(frozen=True)
 class Shot:
-    """The laser polarises along +z, `parts` play back to back, and the laser reads Sz."""
+    """The laser polarises along +z, `parts` play back to back, and the laser reads Sz.
+
+    `times`, if given, stand in for the bench's `shot` table in this one shot.
+    """
 
     parts: tuple[Play, ...]
     label: str = ""
+    times: ShotTimes | None = None
 
 
 def readout_shot(sequence: SequenceLike, cycles: int, start: str = "+x", sign: int = 1) -> Shot:

@@ -6,8 +6,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from nvpulse.compiler.program import Clocking, Program
-from nvpulse.compiler.settings import OPTICAL_ROLES
+from nvpulse.compiler.layout import Clocking, CompiledShot
+from nvpulse.compiler.program import Program
+from nvpulse.compiler.routing import with_polarity
+from nvpulse.compiler.schema.wiring import Wiring
 from nvpulse.errors import LimitError, Violation
 from nvpulse.timeline import Block, Timeline
 from nvpulse.units import format_time
@@ -18,16 +20,16 @@ def split_at_trigger(
 ) -> tuple[tuple[Timeline, ...], tuple[Timeline, ...]]:
     """Each shot's microwave burst, and each shot's laser, gates and trigger.
 
-    The trigger is a copy of the polarising laser pulse, so it adds no edge. A burst starts one
-    trigger delay later and ends within the readout, in good time for the next trigger. It
-    begins and ends idle, because some instruments hold its first or last sample while they wait.
+    A burst starts one trigger delay after the trigger, and ends within the readout, in good time
+    for the next. It begins and ends idle, because some instruments hold its first or last sample
+    while they wait.
     """
     roles = program.settings.wiring.microwave_roles
     bursts, masters = [], []
     late = overrun = 0
     margin = _offset_margin(program)
-    for output in program.outputs:
-        master, edge = _with_trigger(output)
+    for shot, output in zip(program.shots, program.outputs, strict=True):
+        master, edge = _with_trigger(shot, output, program.settings.wiring, program.delays["laser"])
         microwave = output.select(*roles)
         start = edge + program.delays["trigger"]
         quiet_head, quiet_tail = (ticks - margin for ticks in _quiet_ticks(microwave))
@@ -48,14 +50,25 @@ def _offset_margin(program: Program) -> int:
     return max(delays) - min(delays) if mixer.offset_i or mixer.offset_q else 0
 
 
-def _with_trigger(output: Timeline) -> tuple[Timeline, int]:
-    """Laser, gates and trigger, and the tick at which the trigger rises."""
-    lines = output.select(*OPTICAL_ROLES).window()
-    laser = lines.levels[0] != 0
-    first = int(laser.argmax())
-    trigger = laser & (np.cumsum(~laser) == first)
-    block = Block.of(lines.ticks, np.vstack([lines.levels, trigger]))
-    return Timeline(output.tick, (*OPTICAL_ROLES, "trigger"), (block,)), int(lines.edges[first])
+def _with_trigger(
+    shot: CompiledShot, output: Timeline, wiring: Wiring, laser_delay: int
+) -> tuple[Timeline, int]:
+    """Laser, gates and trigger, and the tick at which the trigger rises.
+
+    The trigger adds no edge. It is a copy of the polarising laser pulse or, where there is none,
+    lasts from the start of the shot to the laser's next edge.
+    """
+    if polarize := shot.sections["polarize"]:
+        rise, fall = (tick - laser_delay for tick in polarize[0])
+    else:
+        rise = shot.sections["shot"][0][0]
+        fall = min(t - laser_delay for t in shot.sections["readout"][0] if t - laser_delay > rise)
+    lines = output.select(*wiring.shot_roles).window()
+    edges = np.union1d(lines.edges, [rise, fall])
+    trigger = Block(np.diff(edges), 1.0 * ((rise <= edges) & (edges < fall))[None, :-1])
+    levels = [lines.levels_at(edges[:-1]), with_polarity(trigger, ("trigger",), wiring).levels]
+    block = Block.of(trigger.ticks, np.vstack(levels))
+    return Timeline(output.tick, (*wiring.shot_roles, "trigger"), (block,)), rise
 
 
 def _quiet_ticks(microwave: Timeline) -> tuple[int, int]:
@@ -90,5 +103,6 @@ def _lengthened(program: Program, key: str, ticks: int) -> Fraction:
     settings = program.settings
     played = [each.played for each in program.roundings if each.what == f"shot.{key}"]
     wanted = max(played, default=getattr(settings.shot, key)) + ticks * settings.tick
-    step = math.gcd(*program.outputs[0].select(*OPTICAL_ROLES).window().ticks.tolist())
+    lines = program.outputs[0].select(*settings.wiring.shot_roles)
+    step = math.gcd(*lines.window().ticks.tolist())
     return math.ceil(wanted / (step * settings.tick)) * step * settings.tick

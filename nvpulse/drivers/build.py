@@ -1,9 +1,9 @@
 """From shots to each instrument's upload, with every limit checked on the way."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from nvpulse.drivers.generator import (
 )
 from nvpulse.errors import InputError, LimitError, Violation, suggest
 from nvpulse.files import write_atomically
+
+Part = TypeVar("Part")
+Built = TypeVar("Built")
 
 
 @dataclass(frozen=True)
@@ -85,14 +88,19 @@ class Build:
         }
 
 
-def build(shots: tuple[Shot, ...], settings: Settings, devices: Mapping[str, Device]) -> Build:
+def build(
+    shots: tuple[Shot, ...],
+    settings: Settings,
+    devices: Mapping[str, Device],
+    detector_violations: Callable[[Program], list[Violation]],
+) -> Build:
     offers = {
         name: device.driver.capabilities(settings.sample_rate, device.init)
         for name, device in devices.items()
     }
     _check_ports(settings, offers)
     program = compile_shots(shots, settings, _joint_clocking(settings, offers))
-    violations = list(program.violations)
+    violations = [*program.violations, *detector_violations(program)]
     uploads = {}
     for ports in _port_programs(program, offers):
         name = ports.instrument
@@ -108,17 +116,24 @@ def build(shots: tuple[Shot, ...], settings: Settings, devices: Mapping[str, Dev
     return Build(program, uploads)
 
 
-def build_in_batches(
-    shots: tuple[Shot, ...], settings: Settings, devices: Mapping[str, Device], together: int
-) -> tuple[Build, ...]:
+def halved(
+    items: Sequence[Part], attempt: Callable[[Sequence[Part]], Built], together: int = 1
+) -> Iterator[tuple[Sequence[Part], Built]]:
+    """Slices of `items` in order, each with its `attempt`: halved for as long as memory is short.
+
+    Each `together` items stay in one slice.
+    """
     try:
-        return (build(shots, settings, devices),)
+        built = attempt(items)
     except LimitError as error:
-        middle = len(shots) // together // 2 * together
+        middle = len(items) // together // 2 * together
         if not middle or any(violation.kind != "memory" for violation in error.violations):
             raise
-    halves = (shots[:middle], shots[middle:])
-    return tuple(b for half in halves for b in build_in_batches(half, settings, devices, together))
+    else:
+        yield items, built
+        return
+    yield from halved(items[:middle], attempt, together)
+    yield from halved(items[middle:], attempt, together)
 
 
 def _check_ports(settings: Settings, offers: Mapping[str, Capabilities]) -> None:
@@ -127,7 +142,8 @@ def _check_ports(settings: Settings, offers: Mapping[str, Capabilities]) -> None
         ports = getattr(offers[wire.instrument], kind)
         if wire.output not in ports:
             raise InputError(
-                f"wiring.{role}: {wire.instrument} has no {kind} port {wire.output!r}. "
+                f"{settings.wiring.key(role)}: {wire.instrument} has no {kind} port "
+                f"{wire.output!r}. "
                 + (suggest(wire.output, ports) if ports else "Wire phase switches instead.")
             )
 
@@ -151,7 +167,7 @@ def _port_programs(program: Program, offers: Mapping[str, Capabilities]) -> Iter
     for name, shots in parts.items():
         ports = tuple(wiring.wires[role].output for role in shots[0].channels)
         renamed = tuple(replace(shot, channels=ports) for shot in shots)
-        yield PortProgram(name, renamed, triggered=name != wiring.master)
+        yield PortProgram(name, renamed, name != wiring.master, wiring.safe_high(name))
 
 
 def _peak(program: PortProgram, offer: Capabilities) -> float:

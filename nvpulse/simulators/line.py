@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cache, partial
 
@@ -15,8 +15,7 @@ from nvpulse.timeline import Block, Item, Timeline, delayed, map_local, map_peri
 
 Span = tuple[int, int]
 
-_OPTICAL = ("laser", "signal", "reference")
-_PHASE_LINES = {"plus_x": 1, "plus_y": 1j, "minus_x": -1, "minus_y": -1j}
+_QUADRANTS = np.array([1, 1j, -1, -1j])
 
 
 @dataclass(frozen=True)
@@ -24,35 +23,56 @@ class SignalPath:
     """The physical path. `ports` gives (instrument, port) for each role of the wiring.
 
     `delays` count from the microwave's own, in seconds; that of `trigger` is the time from the
-    edge to the first sample. `rabi` is the Rabi frequency in Hz for 1 V on I and Q, or for an
-    open phase switch. `compression` is the level on I and Q at which the amplifier loses 1 dB.
+    edge to the first sample. The roles in `active_low` are inverted on the way. If the shots
+    have references, every second window on a `gate` line is one.
+
+    The drive comes from `i` and `q`, or from `phases`: the active lines that select each phase, in
+    degrees. It passes only while all of `switches` are open. `rabi` is the Rabi frequency in Hz for
+    1 V on I and Q, or for a switched pulse, and `imbalance` multiplies it along +x, +y, −x and −y.
+    I and Q are rounded to `dac_bits`, and with `own_dac` by the instrument's converter too.
+    `compression` is the level on I and Q at which the amplifier loses 1 dB.
     """
 
     ports: Mapping[str, tuple[str, str]]
     delays: Mapping[str, Fraction]
     sample_time: Fraction
     rabi: float
+    phases: Mapping[int, frozenset[str]]
+    switches: tuple[str, ...]
+    has_references: bool = True
+    active_low: frozenset[str] = frozenset()
     intermediate_frequency: Fraction = Fraction(0)
     offset: tuple[float, float] = (0.0, 0.0)
     gain: float = 1.0
     skew: float = 0.0
+    imbalance: tuple[complex, ...] = (1, 1, 1, 1)
     rise_time: float = 0.0
     dac_bits: int | None = None
+    own_dac: bool = False
     compression: float | None = None
+
+    @property
+    def microwave_roles(self) -> tuple[str, ...]:
+        """I and Q come first, if they exist."""
+        used = {"i", "q", *self.switches}.union(*self.phases.values())
+        return tuple(role for role in self.ports if role in used)
 
 
 @dataclass(frozen=True)
 class Arrival:
     """One pass of the program at the diamond, in ticks of `drive`.
 
-    `drive` is the Rabi frequency along x and y in Hz, good to `resolution`. `spans` says when
-    laser, signal gate and reference gate are on.
+    `drive` is the Rabi frequency along x and y in Hz, good to `resolution`. `spans` says when each
+    digital line that is no part of the drive is active: laser, gates, sync and further lines.
+    `microwave_ports` is what the drive's own ports put out, by role.
     """
 
     drive: Timeline
     spans: Mapping[str, list[Span]]
     endless: bool
     resolution: float
+    microwave_ports: Timeline = field(repr=False)
+    has_references: bool = True
 
 
 def transmit(playbacks: Mapping[str, Playback | None], line: SignalPath) -> Arrival:
@@ -67,20 +87,24 @@ def transmit(playbacks: Mapping[str, Playback | None], line: SignalPath) -> Arri
     delays = {role: int(delay / tick) for role, delay in line.delays.items()}
 
     def spans(role: str) -> list[Span]:
+        port = lead.select(line.ports[role][1])
+        active = port.map_levels(np.logical_not) if role in line.active_low else port
         return [
-            (a + delays[role], b + delays[role]) for a, b in lead.high_spans(line.ports[role][1])
+            (a + delays[role], b + delays[role]) for a, b in active.high_spans(port.channels[0])
         ]
 
-    roles = tuple(role for role in line.ports if role not in (*_OPTICAL, "trigger"))
+    roles = line.microwave_roles
     source = playing[line.ports[roles[0]][0]]
     ports = lead
     if source is not master:
         ports = _triggered(source, spans("trigger"), delays["trigger"], lead)
     wired = replace(ports.select(*(line.ports[role][1] for role in roles)), channels=roles)
     resolution = line.rabi * (2 * source.resolution * max(line.gain, 1) if "i" in roles else 0)
+    resolution *= max(map(abs, line.imbalance))
     endless = len(master.bursts) == 1 and all(p.endless for p in playing.values())
-    drive = _drive(wired, [delays[role] for role in roles], line, source.full_scale)
-    return Arrival(drive, {role: spans(role) for role in _OPTICAL}, endless, resolution)
+    drive = _drive(wired, [delays[role] for role in roles], line, source)
+    others = {role: spans(role) for role in line.ports if role not in (*roles, "trigger")}
+    return Arrival(drive, others, endless, resolution, wired, line.has_references)
 
 
 def _common_divisor(times: list[Fraction]) -> Fraction:
@@ -92,32 +116,38 @@ def _triggered(slave: Playback, triggers: list[Span], latency: int, lead: Timeli
     """Each burst from its trigger on. A trigger that comes while a burst plays is missed."""
     free, *waiting = (burst and burst.refined(lead.tick) for burst in slave.bursts)
     channels = next(burst.channels for burst in (free, *waiting) if burst)
+    idle = [port in getattr(slave, "waiting_high", ()) for port in channels]
     items: list[Item] = list(free.items) if free else []
     now = free.length if free else 0
     for start, _ in triggers:
         if start - latency >= now and waiting and (burst := waiting.pop(0)):
-            items += [Block.constant(start - now, np.zeros(len(channels))), *burst.items]
+            items += [Block.constant(start - now, idle), *burst.items]
             now = start + burst.length
-    items.append(Block.constant(max(lead.length - now, 0), np.zeros(len(channels))))
+    items.append(Block.constant(max(lead.length - now, 0), idle))
     # Bursts that no trigger reached would shift every later pass; let them show as extra time.
     items += [item for burst in waiting if burst for item in burst.items]
     return Timeline(lead.tick, channels, tuple(items))
 
 
-def _drive(wired: Timeline, delays: list[int], line: SignalPath, full_scale: float) -> Timeline:
+def _drive(wired: Timeline, delays: list[int], line: SignalPath, source: Playback) -> Timeline:
     kernel = rise_kernel(line.rise_time / float(wired.tick))
+    roles = wired.channels
+    inverted = np.array([[role in line.active_low] for role in roles])
+    switches = [roles.index(role) for role in line.switches]
 
     def microwave(block: Block) -> Block:
         if any(delays):
             block = delayed(block, delays)
-        if "i" not in wired.channels:
-            return _amplified(smoothed(_switched(block, wired.channels), kernel, 2), line)
+        if inverted.any():
+            block = Block(block.ticks, np.where(inverted, 1 - block.levels, block.levels))
+        if "i" not in roles:
+            return _amplified(smoothed(_switched(block, roles, line), kernel, 2), line)
         if line.dac_bits:
-            step = full_scale / (2 ** (line.dac_bits - 1) - 1)
+            step = source.full_scale / (2 ** (line.dac_bits - 1) - 1)
             block = Block.of(
                 block.ticks, [*step * np.rint(block.levels[:2] / step), *block.levels[2:]]
             )
-        return _amplified(_mixed(smoothed(block, kernel, 2), line), line)
+        return _amplified(_mixed(smoothed(block, kernel, 2), switches, line), line)
 
     reach = max(map(abs, delays)) + len(kernel) // 2
     drive = replace(map_local(wired, microwave, reach), channels=("x", "y"))
@@ -129,22 +159,29 @@ def _drive(wired: Timeline, delays: list[int], line: SignalPath, full_scale: flo
     return map_periodic(drive, lock_in, turns.denominator * hold)
 
 
-def _mixed(block: Block, line: SignalPath) -> Block:
-    i, q, *switch = block.levels
+def _mixed(block: Block, switches: list[int], line: SignalPath) -> Block:
+    i, q = block.levels[0] + line.offset[0], block.levels[1] + line.offset[1]
+    plus_x, plus_y, minus_x, minus_y = line.imbalance
     quadrature = line.gain * np.exp(1j * math.radians(90 + line.skew))
-    field = (i + line.offset[0] + quadrature * (q + line.offset[1])) * (switch[0] if switch else 1)
-    field = np.round(field, 12)  # keeps cos(90°) from splitting equal levels
-    return Block.of(block.ticks, [field.real, field.imag])
+    mixed = i * np.where(i > 0, plus_x, minus_x) + quadrature * q * np.where(q > 0, plus_y, minus_y)
+    mixed = mixed * block.levels[switches].prod(axis=0)
+    mixed = np.round(mixed, 12)  # keeps cos(90°) from splitting equal levels
+    return Block.of(block.ticks, [mixed.real, mixed.imag])
 
 
-def _switched(block: Block, roles: tuple[str, ...]) -> Block:
-    level = dict(zip(roles, block.levels, strict=True))
-    if "phase_90" in level:
-        field = np.where(level["phase_90"], 1j, 1) * np.where(level["phase_180"], -1, 1)
-    else:
-        field = np.sum([level[role] * phase for role, phase in _PHASE_LINES.items()], axis=0)
-    field = field * level.get("switch", 1)
-    return Block.of(block.ticks, [field.real, field.imag])
+def _switched(block: Block, roles: tuple[str, ...], line: SignalPath) -> Block:
+    """Lines that form no phase's code pass each phase that one of them selects by itself."""
+    active = dict(zip(roles, block.levels != 0, strict=True))
+    lines = [role for role in roles if role not in line.switches]
+    fields = dict(zip(range(0, 360, 90), _QUADRANTS * line.imbalance, strict=True))
+    chosen = np.zeros(len(block.ticks), complex)
+    for phase, code in line.phases.items():
+        chosen += fields[phase] * active[min(code)] if len(code) == 1 else 0
+    for phase, code in line.phases.items():
+        agree = [active[role] == (role in code) for role in lines]
+        chosen = np.where(np.all(agree, axis=0), fields[phase], chosen)
+    chosen = chosen * np.all([active[role] for role in line.switches], axis=0)
+    return Block.of(block.ticks, [chosen.real, chosen.imag])
 
 
 def _amplified(block: Block, line: SignalPath) -> Block:

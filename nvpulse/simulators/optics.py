@@ -21,22 +21,27 @@ Window = tuple[float, float]
 
 @dataclass(frozen=True)
 class Readout:
-    """A laser pulse with a signal gate in it, and the `run` since the laser pulse before.
+    """A shot's windows, the laser pulse that they read, and the `run` since the pulse before.
 
-    The gates are (start, stop) in seconds after the laser comes on. `reference` is None if no
-    reference gate opens during that laser pulse.
+    `laser` is (on, off) in seconds from the start of the pass. The windows are (start, stop) in
+    seconds after it comes on, and need not lie in its light. `reference` is None if there is none.
     """
 
     run: Run
     signal: Window
     reference: Window | None
+    laser: Window = (0.0, math.inf)
+
+    @property
+    def is_lit(self) -> bool:
+        """Whether any of the light falls into the signal window."""
+        return self.signal[1] > 0 and self.signal[0] < self.laser[1] - self.laser[0]
 
 
 def readings(arrival: Arrival, *, detuning: float = 0.0) -> list[Readout]:
-    """One reading for each signal gate that opens in the light, after an earlier laser pulse."""
+    """One for each signal window, with the laser pulse that is nearest to it."""
     tick = float(arrival.drive.tick)
-    lasers, references = arrival.spans["laser"], arrival.spans["reference"]
-    rises = [start for start, _ in lasers]
+    lasers = arrival.spans["laser"]
 
     @cache
     def segments(block: Block) -> Drive:
@@ -62,13 +67,33 @@ def readings(arrival: Arrival, *, detuning: float = 0.0) -> list[Readout]:
         return (span[0] - origin) * tick, (span[1] - origin) * tick
 
     found = []
-    for gate in arrival.spans["signal"]:
-        index = bisect_right(rises, gate[0]) - 1
-        if index < 1 or gate[0] >= lasers[index][1]:
-            continue
+    for signal, reference in _windows(arrival) if lasers else ():
+        index = _nearest(lasers, signal)
         on, off = lasers[index]
-        dark = arrival.drive.cut(max(lasers[index - 1][1], 0), min(on, arrival.drive.length))
-        later = references[bisect_left(references, (on, on)) :][:1]
-        reference = since(later[0], on) if later and later[0][0] < off else None
-        found.append(Readout(Run(drive(dark.items), detuning=detuning), since(gate, on), reference))
+        polarized = max(lasers[index - 1][1], 0) if index else on
+        dark = arrival.drive.cut(polarized, min(on, arrival.drive.length))
+        run = Run(drive(dark.items), detuning=detuning)
+        later = reference and since(reference, on)
+        found.append(Readout(run, since(signal, on), later, since((on, off), 0)))
     return found
+
+
+def _windows(arrival: Arrival) -> list[tuple[Span, Span | None]]:
+    """Each signal window, with the reference window that comes before the next."""
+    if (gates := arrival.spans.get("gate")) is None:
+        signals, references = arrival.spans["signal"], arrival.spans.get("reference", [])
+    elif arrival.has_references:
+        signals, references = gates[::2], gates[1::2]
+    else:
+        signals, references = gates, []
+    following = {bisect_right(signals, span) - 1: span for span in reversed(references)}
+    return [(signal, following.get(index)) for index, signal in enumerate(signals)]
+
+
+def _nearest(lasers: list[Span], window: Span) -> int:
+    """The pulse that overlaps the window most, or else misses it by least."""
+    after = bisect_left(lasers, window)
+    return max(
+        range(max(after - 1, 0), min(after + 1, len(lasers))),
+        key=lambda k: (min(lasers[k][1], window[1]) - max(lasers[k][0], window[0]), k),
+    )

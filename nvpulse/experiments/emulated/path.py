@@ -1,9 +1,11 @@
 """The simulated path to the diamond that a bench file describes."""
 
 from dataclasses import replace
+from fractions import Fraction
 
 from nvpulse.compiler import Program
-from nvpulse.compiler.settings import Mixer
+from nvpulse.compiler.grid import nearest_ticks
+from nvpulse.compiler.schema.calibration import Imbalance, Mixer
 from nvpulse.simulators.line import SignalPath
 
 
@@ -19,7 +21,13 @@ def calibrated_line(program: Program, power: float | None) -> SignalPath:
         delays={role: ticks * settings.tick for role, ticks in program.delays.items()},
         sample_time=settings.tick,
         rabi=boost / float(4 * calibration.t90 * volts),
+        phases=wiring.phase_codes,
+        switches=(*(["switch"] if wiring.switch else []), *wiring.following_roles),
+        has_references="reference" in program.shots[0].sections,
+        active_low=wiring.active_low,
         intermediate_frequency=settings.intermediate_frequency,
+        # Switches cannot undo an imbalance, so it is no part of what they are meant to play.
+        imbalance=(calibration.imbalance if wiring.is_analog else Imbalance()).factors,
     )
     return _with_mixer(line, calibration.mixer)
 
@@ -31,10 +39,21 @@ def simulated_line(program: Program, power: float | None) -> SignalPath:
     return replace(
         _with_mixer(believed, actual.mixer or calibration.mixer),
         rabi=believed.rabi * float(calibration.t90 / (actual.t90 or calibration.t90)),
+        delays={**believed.delays, "laser": _true_laser_delay(program)},
+        imbalance=(actual.imbalance or calibration.imbalance).factors,
         rise_time=float(actual.rise_time),
         dac_bits=actual.dac_bits,
         compression=_one_db_level(program, power),
     )
+
+
+def _true_laser_delay(program: Program) -> Fraction:
+    """After the microwave's own, on the bench's grid."""
+    settings, wiring = program.settings, program.settings.wiring
+    if settings.line.laser_delay is None:
+        return program.delays["laser"] * settings.tick
+    origin = wiring.wires[wiring.microwave_roles[0]].delay
+    return nearest_ticks(settings.line.laser_delay - origin, settings.tick) * settings.tick
 
 
 def _one_db_level(program: Program, power: float | None) -> float | None:

@@ -1,6 +1,7 @@
 """Whether what reached the diamond is what was meant, and where it first differs."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
@@ -8,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from nvpulse.compiler import Program
-from nvpulse.compiler.settings import OPTICAL_ROLES
 from nvpulse.simulators.line import Arrival
 from nvpulse.timeline import Timeline, first_difference
 from nvpulse.units import format_frequency, format_time, nanoseconds
@@ -56,7 +56,8 @@ def find_mismatches(program: Program, arrival: Arrival) -> tuple[Mismatch, ...]:
         faults.append(
             (tick, "microwave", f"{_drive(played, tick)} instead of {_drive(drive, tick)}")
         )
-    for role in OPTICAL_ROLES:
+    faults += _following_faults(program, arrival)
+    for role in program.settings.wiring.shot_roles:
         edges = (
             [edge for span in spans for edge in span]
             for spans in (intended.high_spans(role), arrival.spans[role])
@@ -84,6 +85,17 @@ def line_effect(intended: Timeline, played: Timeline) -> LineEffect | None:
     if not (peak := _peak(intended)):
         return None
     return LineEffect(_area(played) / _area(intended), _peak(played) / peak)
+
+
+def _following_faults(program: Program, arrival: Arrival) -> Iterator[tuple[int, str, str]]:
+    """A second switch that stays open leaves the drive as it is, so its own edges are compared."""
+    for role in program.settings.wiring.following_roles:
+        played = arrival.microwave_ports.select(role)
+        meant = Timeline.chain(program.outputs).select(role).refined(played.tick)
+        tick = first_difference(meant, played)
+        if tick is not None and tick < min(meant.length, played.length):
+            level = "high" if played.window(tick, tick + 1).levels[0, 0] else "low"
+            yield tick, role, f"its port is {level} when it should not be"
 
 
 def _edge_fault(

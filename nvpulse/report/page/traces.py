@@ -15,8 +15,6 @@ from typing import Any
 import numpy as np
 
 from nvpulse.compiler import Program
-from nvpulse.compiler.program import CHANNELS
-from nvpulse.compiler.settings import OPTICAL_ROLES
 from nvpulse.drivers import Build
 from nvpulse.experiments.dry_run import Rehearsal
 from nvpulse.experiments.emulated.playback import Mismatch
@@ -62,6 +60,7 @@ def channel_data(uploads: Sequence[Playing]) -> dict[str, Any]:
     for (number, index), position in order.items():
         groups.setdefault(uploads[number].groups[index], []).append(position)
     return {
+        "channels": list(uploads[0].build.program.shots[0].intended.channels),
         "nodes": pool.nodes,
         "cycles": pool.cycles,
         "uploads": [shots.settings() for shots in programs],
@@ -147,7 +146,8 @@ class _Shots:
         self.indices = range(len(self.program.shots))
         lengths = [shot.intended.length * self.scale for shot in self.program.shots]
         self.starts = [0, *accumulate(lengths)]
-        spans = [self.arrival.spans[role] for role in OPTICAL_ROLES] if self.arrival else []
+        roles = self.program.settings.wiring.shot_roles
+        spans = [self.arrival.spans[role] for role in roles] if self.arrival else []
         self.edges = [[edge for span in each for edge in span] for each in spans]
 
     def settings(self) -> dict[str, Any]:
@@ -169,7 +169,7 @@ class _Shots:
         shot = self.program.shots[index]
         parts = [[self.pool.cycle(part.timed, self.tick), part.cycles] for part in shot.parts]
         items = shot.intended.refined(self.tick).root.body
-        intended = [self.pool.channel(items, row) for row in range(len(CHANNELS))]
+        intended = [self.pool.channel(items, row) for row in range(len(shot.intended.channels))]
         start = _whole(shot.microwave_start * self.scale)
         return [shot.label, start, parts, intended, self._played(index)]
 

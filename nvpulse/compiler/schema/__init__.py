@@ -1,0 +1,1 @@
+"""The tables of a bench file's `setup` entry, one module for each subject."""
