@@ -18,8 +18,7 @@ from nvpulse.experiments.storage.stored_run import find_run
 from nvpulse.experiments.storage.table import AVERAGES, Data, Quantity
 from nvpulse.experiments.storage.writer import create_dataset, write_points
 from nvpulse.files import write_atomically
-
-SUFFIXES = (".nc", ".csv")
+from nvpulse.files.outputs import VALUES, check_output
 
 
 class Exportable(Protocol):
@@ -74,11 +73,10 @@ def _exported_by_qcodes(result: Exportable) -> Any:
         return load_by_id(row.get("run_id", copy.run_id), conn=connection).to_xarray_dataset()
 
 
-def export(result: Exportable, path: str | Path) -> Path:
-    suffix = Path(path).suffix.lower()
-    if suffix not in SUFFIXES:
-        raise InputError(f"Cannot export to {path}. End it in {' or '.join(SUFFIXES)}.")
-    return write_atomically(path, _netcdf(result) if suffix == ".nc" else _csv(result))
+def export(result: Exportable, path: str | Path, *, overwrite: bool = False) -> Path:
+    target = check_output(path, VALUES, inputs=[result.db], overwrite=overwrite)
+    is_netcdf = target.suffix.lower() == ".nc"
+    return write_atomically(target, _netcdf(result) if is_netcdf else _csv(result))
 
 
 def _netcdf(result: Exportable) -> bytes:

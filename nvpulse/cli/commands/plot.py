@@ -1,11 +1,11 @@
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from nvpulse.cli import options
-from nvpulse.cli.measuring import DEFAULT_DATABASE, Database, check_output, write_output
+from nvpulse.cli.measuring import DEFAULT_DATABASE, Database, write_output
 from nvpulse.cli.output import emit, progress_bar
+from nvpulse.files.outputs import PICTURE, check_output
 
 
 def command(
@@ -19,7 +19,7 @@ def command(
     sample: options.OptionalSample = None,
     spins: options.Spins = None,
     draws: options.Draws = None,
-    output: options.Output = None,
+    output: options.MeasurementOutput = None,
     as_json: options.Json = False,
 ) -> None:
     """Redraw or export a stored run, finished or not.
@@ -32,16 +32,16 @@ def command(
       nvpulse plot 3 --predict -o run-3.png
       nvpulse plot 3 --db today.db -o run-3.csv
     """
-    if output:
-        check_output(output)
     from nvpulse.experiments.result import load_run
 
     result = load_run(run, db)
+    if output is None and not as_json:
+        output = check_output(f"run-{result.run_id}.png", PICTURE)
     if predict or (sample, spins, draws) != (None, None, None):
         from nvpulse.experiments.prediction import predict as with_prediction
 
         with progress_bar("Simulating") as progress:
             result = with_prediction(result, sample, spins=spins, draws=draws, progress=progress)
-    if output or not as_json:
-        write_output(result, output or Path(f"run-{result.run_id}.png"))
+    if output:
+        write_output(result, output)
     emit(result, as_json)

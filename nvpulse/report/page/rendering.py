@@ -1,16 +1,11 @@
 """Filling the templates, and the parts that every page has."""
 
 import base64
-import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from functools import cache
-from importlib.metadata import version
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
 from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
@@ -18,6 +13,7 @@ from nvpulse.drivers import Bench, Build
 from nvpulse.drivers.generator import Usage
 from nvpulse.errors import NvpulseError
 from nvpulse.report.output import figure_bytes, new_figure
+from nvpulse.report.page.templating import environment, fill
 from nvpulse.report.page.traces import Playing, channel_data
 from nvpulse.report.views.sequences import rules, sequence
 from nvpulse.sequences import TimedSequence
@@ -26,6 +22,15 @@ from nvpulse.units import format_quantity, format_time
 
 _SCRIPTS = ("traces.js", "shots.js", "drawing.js", "viewer.js", "sheet.js")
 _LARGEST_SVG = 400_000  # bytes; a busier picture is smaller as a PNG
+_FILTERS: dict[str, Any] = {
+    "time": format_time,
+    "quantity": format_quantity,
+    "vector": rules.vector,
+    "cycle": sequence.describe_cycle,
+    "whole": "{:,}".format,
+    "counted": lambda count, noun: f"{count:,} {noun}{'s' * (count != 1)}",
+    "residual": lambda value: f"{value:.3g}" if value >= ZERO else "0",
+}
 
 
 @dataclass(frozen=True)
@@ -38,15 +43,13 @@ class Picture:
 
 
 def render(template: str, bench: Bench, uploads: Sequence[Playing], **content: Any) -> str:
-    script = '"use strict";\n' + "\n".join(map(_source, _SCRIPTS))
+    environment().filters.update(_FILTERS)
     builds = [upload.build for upload in uploads]
     rehearsals = [upload.rehearsal for upload in uploads if upload.rehearsal]
-    page = _environment().get_template(template)
-    text = page.render(
-        style=Markup(_source("page.css")),
-        script=Markup(script),
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        version=version("nvpulse"),
+    return fill(
+        template,
+        (),
+        _SCRIPTS,
         written=datetime.now().astimezone().strftime("%Y-%m-%d %H:%M UTC%z"),
         bench=bench,
         builds=builds,
@@ -61,8 +64,6 @@ def render(template: str, bench: Bench, uploads: Sequence[Playing], **content: A
         ],
         **content,
     )
-    # A name taken from a file's name can hold bytes that are no text.
-    return text.encode(errors="replace").decode()
 
 
 def picture(draw: Callable[[], Figure]) -> Picture:
@@ -114,31 +115,3 @@ def _fullest(builds: Iterable[Build]) -> list[tuple[str, Usage]]:
                 if usage.used >= most.get((name, usage.what), usage).used:
                     most[name, usage.what] = usage
     return [(name, usage) for (name, _), usage in most.items()]
-
-
-def _source(name: str) -> str:
-    environment = _environment()
-    assert environment.loader is not None
-    return environment.loader.get_source(environment, name)[0]
-
-
-@cache
-def _environment() -> Environment:
-    environment = Environment(
-        loader=PackageLoader("nvpulse.report.page"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.filters |= {
-        "time": format_time,
-        "quantity": format_quantity,
-        "vector": rules.vector,
-        "cycle": sequence.describe_cycle,
-        "whole": "{:,}".format,
-        "counted": lambda count, noun: f"{count:,} {noun}{'s' * (count != 1)}",
-        "residual": lambda value: f"{value:.3g}" if value >= ZERO else "0",
-    }
-    return environment

@@ -45,19 +45,11 @@ class Scale {
   }
 }
 
-function add(parent, tag, attributes, text) {
-  const element = document.createElementNS(parent.namespaceURI, tag);
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  if (text !== undefined) element.textContent = text;
-  return parent.appendChild(element);
-}
-
 function addBand(svg, kind, left, right, { top, height }, leastWidth = 0) {
   const width = Math.max(right - left, leastWidth);
   return add(svg, "rect", { class: kind, x: (left + right - width) / 2, y: top, width, height });
 }
 
-const addLabel = (svg, kind, x, y, text) => add(svg, "text", { class: kind, x, y }, text);
 const upright = (x, top = LANES[0].top, bottom = AXIS_TOP) => `M${x} ${top}V${bottom}`;
 
 /** Neighbouring columns with the same value, as {from, to, value}. Those without are dropped. */

@@ -1,0 +1,134 @@
+"""A run as the live page draws it: rows of points along one axis, and a fit.
+
+This goes by the run's layout, so a protocol needs no code here to be shown.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from nvpulse.experiments.analysis.fitting import Estimate
+from nvpulse.experiments.result import Result
+from nvpulse.experiments.storage.table import AVERAGES, Data, Quantity, listed
+from nvpulse.report.views.measurements import fit as fit_view
+from nvpulse.types import Reals
+from nvpulse.units import format_quantity
+
+_PLAYED = {"cycles": "time", "lambda_requested": "lambda_achieved"}
+_SHARED_LABELS = {
+    "contrast": "loss of fluorescence",
+    "polarization_x": "polarization",
+    "correlation_x": "local autocorrelation",
+}
+_POLARIZATION = {"x and y": ["polarization_x", "polarization_y"], "z": ["polarization_z"]}
+
+
+def described(result: Result) -> dict[str, Any]:
+    """With two axes, each row has one value of the first, which runs `across` a map."""
+    data, record = _shown_data(result), result.record
+    along = _as_played(data, data.axes[-1])
+    width = data.shape[-1]
+    order = np.argsort(data.on_grid(along.name).reshape(-1, width), kind="stable")
+
+    def by_row(values: Reals, digits: int) -> Any:
+        return _rounded(np.take_along_axis(values.reshape(-1, width), order, 1), digits)
+
+    channels = [
+        vars(each) | {"y": by_row(data[each.name], 7), "error": by_row(data.error(each.name), 6)}
+        for each in data.channels
+    ]
+    averages = result.stored[AVERAGES.name]
+    return {
+        "along": vars(along) | {"values": by_row(data.on_grid(along.name), 12)},
+        "across": _across(result, data),
+        "quantity": _SHARED_LABELS.get(data.channels[0].name, "measured values"),
+        "channels": channels,
+        "maps": _maps(data),
+        "points": data.size,
+        "averages": [float(each(np.nan_to_num(averages))) for each in (np.min, np.max)],
+        "repetitions": record.repetitions,
+        "counts_photons": record.counts_photons,
+        "problems": record.problems,
+        "forced": record.forced,
+    }
+
+
+def fitted(result: Result) -> dict[str, Any]:
+    """The estimates as text, the curves, and the decay rates of a sweep."""
+    try:
+        fit, rates = result.fit, result.rates
+    except Exception as error:
+        # Half a run's data can upset a fit in ways that its author never saw.
+        return {"problem": f"it raised {error!r}."}
+    found: dict[str, Any] = {}
+    if fit:
+        found = {"problem": fit.problem, "rows": fit_view.rows(fit), "notes": list(fit.notes)}
+        found["curves"] = [
+            {"name": each.name, "x": _rounded(each.x, 12), "y": _rounded(each.y, 6)}
+            for each in fit.curves
+        ]
+    if rates:
+        pairs = {
+            "x and y": (rates.transverse, rates.transverse_error),
+            "z": (rates.longitudinal, rates.longitudinal_error),
+        }
+        found["rates"] = [
+            {"label": label, "y": listed(rate / 1e3), "error": listed(error / 1e3)}
+            for label, (rate, error) in pairs.items()
+        ]
+        found["rows"] = [
+            (f"decay of {label}", f"{fit_view.with_error(Estimate(rate[0], error[0]))} /ms")
+            for label, (rate, error) in ((k, np.divide(v, 1e3)) for k, v in pairs.items())
+            if len(rate) == 1 and np.isfinite(rate[0])
+        ]
+    return found
+
+
+def _shown_data(result: Result) -> Data:
+    try:
+        return result.data
+    except Exception:
+        # What a protocol derives may need points that are still missing.
+        return result.stored
+
+
+def _as_played(data: Data, axis: Quantity) -> Quantity:
+    return next((each for each in data.columns if each.name == _PLAYED.get(axis.name)), axis)
+
+
+def _across(result: Result, data: Data) -> dict[str, Any] | None:
+    if len(data.axes) < 2:
+        return None
+    axis = data.axes[0]
+
+    def of_rows(name: str) -> Reals:
+        return data.on_grid(name).reshape(-1, data.shape[-1])[:, 0]
+
+    played = axis if axis.name == "cycles" else _as_played(data, axis)
+    # Cells need distinct places, and rounding can give two requests one λ.
+    placed = played if len(set(of_rows(played.name))) == data.shape[0] else axis
+    names = [f"{played.label} = {_text(value, played)}" for value in of_rows(played.name)]
+    if axis.name == "couplings":
+        asked = zip(*(of_rows(f"g{each}_requested") for each in "xyz"), strict=True)
+        names = [f"g = ({', '.join(f'{g:z.3g}' for g in each)})" for each in asked]
+    return vars(placed) | {"values": listed(of_rows(placed.name)), "names": names}
+
+
+def _maps(data: Data) -> dict[str, list[str]]:
+    """The title of each map, and the channels whose mean it shows."""
+    if len(data.axes) < 2:
+        return {}
+    if [each.name for each in data.channels] == [n for g in _POLARIZATION.values() for n in g]:
+        return {f"polarization along {name}": group for name, group in _POLARIZATION.items()}
+    return {each.label: [each.name] for each in data.channels}
+
+
+def _text(value: float, quantity: Quantity) -> str:
+    return format_quantity(value, quantity.unit, 5) if quantity.unit else f"{value:z.5g}"
+
+
+def _rounded(values: Reals, digits: int) -> Any:
+    """To `digits` of the largest, which makes the JSON less than half as long."""
+    values = np.asarray(values, dtype=float)
+    largest = np.max(np.abs(values), where=np.isfinite(values), initial=0)
+    return listed(np.round(values, digits - int(np.log10(largest or 1))))

@@ -1,0 +1,254 @@
+// The live page: asking the server, and showing its answers.
+// The address holds the choice of runs, like #run=3&over=1,2. Without a run, the newest is followed.
+
+const POLL = { least: 400, most: 1200, hidden: 5000 };
+const MOST_LAID = MARKS.length - 1;
+const QUIET_SECONDS = 60;
+const byId = (id) => document.getElementById(id);
+
+const view = { runs: [], shown: [], limit: 30, rows: new Map(), hidden: new Set(), clockOffset: 0 };
+const kept = new Map(); // by guid: {stamp, data, fit, fitStamp, isFitting}
+const lastDrawn = new Map();
+
+function choice() {
+  const query = new URLSearchParams(location.hash.slice(1));
+  const numbers = (key) => (query.get(key) ?? "").split(",").filter((text) => /^\d{1,9}$/.test(text)).map(Number);
+  return { run: numbers("run")[0], over: numbers("over").slice(-MOST_LAID) };
+}
+
+function address({ run, over }) {
+  return `#${[run !== undefined && `run=${run}`, over.length && `over=${over}`].filter(Boolean).join("&")}`;
+}
+
+function lay(id, isOn) {
+  const { run, over } = choice();
+  location.hash = address({ run, over: [...over.filter((other) => other !== id), ...(isOn ? [id] : [])] });
+}
+
+/** Redrawing what has not changed would drop the user's focus and selection. */
+function whenChanged(part, content, draw) {
+  const text = JSON.stringify(content);
+  if (lastDrawn.get(part) === text) return;
+  lastDrawn.set(part, text);
+  draw();
+}
+
+async function ask(topic, query) {
+  const response = await fetch(`${topic}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(topic === "fit" ? 6e5 : 6e4) });
+  return response.json();
+}
+
+let [timer, isPolling, isOutdated] = [0, false, false];
+
+async function poll() {
+  isOutdated = isPolling;
+  if (isPolling) return;
+  clearTimeout(timer);
+  isPolling = true;
+  const start = performance.now();
+  try {
+    await update();
+  } finally {
+    // A large database is asked less often.
+    const rest = Math.min(Math.max(4 * (performance.now() - start), POLL.least), POLL.most);
+    isPolling = false;
+    timer = setTimeout(poll, isOutdated ? 0 : document.hidden ? POLL.hidden : rest);
+  }
+}
+
+async function update() {
+  const { run, over } = choice();
+  const known = [...kept.values()].map((each) => each.stamp);
+  const query = { runs: [run ?? "newest", ...over], known, search: byId("search").value, limit: view.limit };
+  const silent = "The server does not answer, so this may be out of date. A run goes on without it. `nvpulse watch` starts it again.";
+  const state = await ask("state", query).catch(() => ({ problem: silent }));
+  Object.assign(byId("trouble"), { hidden: !state.problem, textContent: state.problem ?? "" });
+  document.body.classList.toggle("stale", Boolean(state.problem));
+  if (state.problem) return;
+  for (const { guid, stamp, data } of state.shown) {
+    if (data) kept.set(guid, Object.assign(kept.get(guid) ?? {}, { stamp, data }));
+  }
+  for (const guid of kept.keys()) {
+    if (state.shown.some((each) => each.guid === guid && each.stamp)) refit(guid);
+    else kept.delete(guid);
+  }
+  Object.assign(view, state, { clockOffset: state.now - Date.now() / 1e3 });
+  show();
+}
+
+/** One fit at a time, with rests between, so that fitting takes a quarter of a core at most. */
+async function refit(guid) {
+  const run = kept.get(guid);
+  if (run.isFitting || run.fitStamp === run.stamp) return;
+  const [stamp, start] = [run.stamp, performance.now()];
+  run.isFitting = true;
+  const fit = await ask("fit", { guid }).catch(() => null);
+  setTimeout(() => (run.isFitting = false), Math.min(3 * (performance.now() - start), 3e4));
+  if (fit) Object.assign(run, { fit, fitStamp: stamp });
+  show();
+}
+
+function show() {
+  const [present, ...others] = view.shown.map((run, k) => ({ ...run, ...kept.get(run.guid), mark: k }));
+  const laid = others.filter((run) => run.guid !== present.guid);
+  showHeader(present);
+  showRuns(present);
+  byId("result").hidden = !present?.data;
+  byId("drift").hidden = !present?.data?.history.time;
+  if (present?.data) showResult(present, laid);
+}
+
+function showHeader(run) {
+  const isPinned = choice().run !== undefined;
+  byId("follow").hidden = !isPinned;
+  if (!run) return whenChanged("header", null, () => lastDrawn.has("result") && location.reload());
+  const isRunning = run.state === "running";
+  const hasFailedFit = run.state === "finished" && run.fitStamp === run.stamp && run.fit?.problem;
+  const state = hasFailedFit ? "fit failed" : run.state;
+  const percent = Number.isFinite(run.done) && run.state !== "finished" ? `${Math.floor(100 * run.done)} %` : "";
+  document.title = `${isRunning ? percent || state : state} · ${nameOf(run)} · run ${run.run_id}`;
+  document.querySelector("header").className = hasFailedFit ? "failed" : run.state;
+
+  const quiet = Date.now() / 1e3 + view.clockOffset - (run.data?.history.last ?? Date.parse(run.started) / 1e3);
+  byId("progress").hidden = !percent || run.done === 1;
+  document.querySelector("progress").value = run.done ?? 0;
+  const left = run.seconds_left === null ? null : Math.max(run.seconds_left - quiet, 0);
+  const end = isRunning && left !== null ? `, ${duration(left)} left, until ${moment(new Date(Date.now() + 1e3 * left))}` : "";
+  byId("left").textContent = percent + end;
+
+  const findings = [
+    ["bad", run.problem],
+    ...(run.data?.problems ?? []).map((problem) => ["bad", problem]),
+    ["bad", run.state === "failed" && run.done !== 1 && run.cause],
+    ["bad", hasFailedFit && `The fit failed: ${run.fit.problem}`],
+    ["note", run.state === "interrupted" && `${run.cause ? `Ended by: ${run.cause.replace(/\.$/, "")}` : "Its process is gone"}. The same command with --resume carries on.`],
+    ["note", isRunning && quiet > QUIET_SECONDS && `No reading has come for ${Math.floor(quiet / 60)} min.`],
+    ["note", run.unsaved && "The database does not take readings. They are kept beside it, and shown here."],
+    ["note", run.data?.forced && "A failed check was overruled."],
+    ["remark", run.note],
+  ].filter(([, text]) => text);
+  const subject = run.started ? subjectOf(run) : "";
+  whenChanged("header", [run.run_id, nameOf(run), state, subject, findings], () => {
+    byId("title").textContent = [`Run ${run.run_id}`, nameOf(run)].filter(Boolean).join(": ");
+    byId("state").textContent = state;
+    byId("subject").textContent = subject;
+    byId("findings").replaceChildren();
+    for (const [kind, text] of findings) add(byId("findings"), "li", { class: kind }, text);
+  });
+}
+
+function subjectOf({ hardware, bench, sample, started, ended, data }) {
+  const where = hardware ? `On the real instruments of ${bench}` : `On an emulated ${bench}, with ${sample}`;
+  const when = `started ${moment(new Date(started))}${ended ? `, ran for ${duration((Date.parse(ended) - Date.parse(started)) / 1e3)}` : ""}`;
+  if (!data) return `${where} · ${when}`;
+  const passes = [...new Set(data.averages.map((count) => +count.toFixed(count < 1 ? 2 : 1)))].join(" to ");
+  return `${where} · ${when} · ${data.points.toLocaleString("en")} point${data.points > 1 ? "s" : ""}, ${passes} × ${data.repetitions.toLocaleString("en")} repetitions`;
+}
+
+function showRuns(present) {
+  byId("more").hidden = !view.more;
+  const { over } = choice();
+  const lines = view.runs.map((run) => ({
+    id: run.run_id,
+    name: nameOf(run),
+    facts: `${moment(new Date(run.started))} · ${run.hardware ? "hardware" : "emulated"} · `,
+    state: run.state,
+    note: run.note,
+    isPresent: run.run_id === present?.run_id,
+  }));
+  whenChanged("runs", [lines, over], () => {
+    const [list, focused] = [byId("runs"), document.activeElement.id];
+    list.replaceChildren();
+    for (const { id, name, facts, state, note, isPresent } of lines) {
+      const item = add(list, "li", { class: isPresent ? "present" : "" });
+      const link = add(item, "a", { id: `see-${id}`, href: address({ run: id, over }), title: [name, note].join("\n").trim() });
+      link.onclick = () => scrollTo(0, 0);
+      add(add(link, "span", {}), "b", {}, `${id} `).after(name);
+      add(add(link, "span", { class: "small" }, facts), "span", { class: state }, state);
+      if (note) add(link, "i", { class: "small" }, note);
+      const box = add(add(item, "label", {}), "input", { id: `lay-${id}`, type: "checkbox", "aria-label": `Lay run ${id} over` });
+      Object.assign(box, { checked: over.includes(id), onchange: () => lay(id, box.checked) });
+    }
+    if (!lines.length) add(list, "li", { class: "small" }, byId("search").value ? "No run matches." : "None yet.");
+    byId(focused)?.focus({ preventScroll: true });
+  });
+}
+
+function showResult(present, laid) {
+  const { across, along, maps } = present.data;
+  const hasMaps = Object.keys(maps).length > 0;
+  present.row = Math.min(view.rows.get(present.guid) ?? 0, along.values.length - 1);
+  const choose = (row) => {
+    view.rows.set(present.guid, row);
+    show();
+  };
+  byId("row-choice").hidden = !hasMaps;
+  whenChanged("rows", [present.guid, present.row], () => {
+    byId("row").replaceChildren(...(across?.names ?? []).map((name, k) => new Option(name, k, false, k === present.row)));
+    byId("row").onchange = (event) => choose(Number(event.target.value));
+  });
+  whenChanged("laid", laid.map((run) => [run.run_id, run.problem]), () => {
+    byId("laid").replaceChildren(laid.length ? "Laid over:" : "");
+    for (const run of laid) {
+      const text = `${run.run_id} ${run.problem ? "cannot be read" : nameOf(run)} ✕`;
+      add(byId("laid"), "button", { title: run.problem ?? "Take it away" }, text).onclick = () => lay(Number(run.run_id), false);
+    }
+  });
+
+  const stamps = [present, ...laid].map((run) => [run.stamp, run.fitStamp, run.state]);
+  whenChanged("result", [stamps, present.row, [...view.hidden], innerWidth, innerHeight], () => {
+    const earlier = laid.filter((run) => run.data).map((run) => ({ ...run, row: matchingRow(run, present) }));
+    const units = present.data.channels.map((channel) => channel.unit);
+    const fits = ({ data }) => axisKey(data.along) === axisKey(along) && data.channels.some(({ unit }) => units.includes(unit));
+    const toggle = (key) => {
+      view.hidden.delete(key) || view.hidden.add(key);
+      show();
+    };
+    // The charts share what the window has left, so that a laptop needs no scrolling.
+    const room = innerHeight - (byId("maps").getBoundingClientRect().top + scrollY) - (hasMaps ? 90 : 170);
+    const height = Math.round(Math.max(Math.min(room / (hasMaps ? 2 : 1), 0.6 * byId("maps").clientWidth), hasMaps ? 200 : 240));
+    // While the charts are gone the page is shorter, and the browser would scroll up.
+    document.body.style.minHeight = `${document.body.offsetHeight}px`;
+    drawCharts(byId("maps"), mapCharts(present, choose, height));
+    drawCharts(byId("curves"), [...curveCharts(present, earlier.filter(fits), view.hidden, toggle, height), ...rateCharts(present, earlier, height)]);
+    const apart = earlier.filter((run) => !fits(run)).flatMap((run) =>
+      curveCharts(run, [], view.hidden, toggle, 200).map((chart) => ({ ...chart, remark: `run ${run.run_id}, which has other axes` })),
+    );
+    drawCharts(byId("others"), apart);
+    drawCharts(byId("history"), historyCharts(present.data));
+    document.body.style.minHeight = "";
+  });
+  showFit(present, laid);
+}
+
+function showFit({ fit = {}, state }, laid) {
+  const waiting = fit.problem && state !== "finished" ? [`No fit${state === "running" ? " yet" : ""}: ${fit.problem}`] : [];
+  const [rows, notes] = [fit.problem ? [] : (fit.rows ?? []), [...waiting, ...(fit.notes ?? [])]];
+  const earlier = laid.map((run) => [run.run_id, run.fit?.rows ?? []]);
+  whenChanged("fit", [rows, notes, earlier], () => {
+    byId("fit").replaceChildren();
+    for (const [name, text] of rows) {
+      const row = add(byId("fit"), "tr", {});
+      add(row, "th", {}, name);
+      add(row, "td", {}, text);
+      for (const [id, others] of earlier) {
+        const same = others.find(([other]) => other === name);
+        if (same) add(row, "td", { class: "small" }, `run ${id}: ${same[1]}`);
+      }
+    }
+    byId("fit-notes").replaceChildren();
+    for (const note of notes) add(byId("fit-notes"), "p", {}, note);
+  });
+}
+
+byId("follow").onclick = () => (location.hash = address({ over: choice().over }));
+byId("search").oninput = poll;
+byId("more").onclick = () => {
+  view.limit *= 2;
+  poll();
+};
+window.addEventListener("hashchange", poll);
+window.addEventListener("resize", show);
+window.addEventListener("pagehide", () => fetch("leave", { keepalive: true }).catch(() => {}));
+document.addEventListener("visibilitychange", () => document.hidden || poll());
+poll();
