@@ -75,17 +75,27 @@ def commands_with_outputs(group=None, words=()):
             yield (*words, name, *given)
 
 
-@pytest.mark.parametrize("words", commands_with_outputs(), ids=" ".join)
+@pytest.mark.parametrize("words", list(commands_with_outputs()), ids=" ".join)
 def test_every_command_refuses_a_bad_output_before_its_work(words, cli):
     outcome = cli(*words, "-o", "nofolder/a.png")
     assert outcome.status == 2 and "Cannot write nofolder" in outcome.err
     assert list(Path().iterdir()) == []
 
 
-@pytest.mark.parametrize("path", ["folder.png", "x" * 300 + ".png", "a\0.png", 3])
-def test_what_cannot_be_a_file_is_refused(path, cli):
+@pytest.mark.parametrize(
+    ("path", "cause"),
+    [
+        ("folder.png", "it is a folder"),
+        ("nofolder/a.png", "there is no folder nofolder"),
+        ("a.jpg", "End it in .png, .svg, .pdf for a picture"),
+        ("x" * 300 + ".png", "Cannot write"),
+        ("a\0.png", "Expected the path"),
+        (3, "Expected the path"),
+    ],
+)
+def test_what_cannot_be_a_file_is_refused(path, cause, cli):
     Path("folder.png").mkdir()
-    with pytest.raises(nv.InputError):
+    with pytest.raises(nv.InputError, match=cause):
         outputs.check_output(path, outputs.PICTURE)
 
 
