@@ -7,11 +7,14 @@ sequence never waits for QCoDeS, numba or QuTiP.
 from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
+from inspect import isfunction
 from typing import Any
 
 import lazy_loader
 
-_public_name, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from nvpulse.arguments import blaming_arguments
+
+_import_public, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __version__ = version("nvpulse")
 
 
@@ -19,4 +22,5 @@ def __getattr__(name: str) -> Any:
     """A public name, or a subpackage like `nvpulse.theory`, which needs no import of its own."""
     if name not in __all__ and name.isalpha() and find_spec(f"{__name__}.{name}"):
         return import_module(f"{__name__}.{name}")
-    return _public_name(name)
+    found = _import_public(name)
+    return globals().setdefault(name, blaming_arguments(found) if isfunction(found) else found)

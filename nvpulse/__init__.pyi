@@ -34,6 +34,11 @@ from .experiments.result import load_readings as load_readings
 from .experiments.result import load_run as load_run
 from .experiments.simulating import simulate as simulate
 from .experiments.simulating import t80 as t80
+from .experiments.storage.amending import add_note as add_note
+from .experiments.storage.amending import recover as recover
+from .experiments.storage.catalogue import RunSummary as RunSummary
+from .experiments.storage.listing import RunList as RunList
+from .experiments.storage.listing import runs as runs
 from .experiments.upload import Uploaded as Uploaded
 from .experiments.upload import upload as upload
 from .handover import convert as convert
@@ -45,6 +50,8 @@ from .handover import to_samples as to_samples
 from .handover import write_starter_files as write_starter_files
 from .handover.converting import save as save
 from .report.page import write_page as write_page
+from .report.page.live.watching import Watcher as Watcher
+from .report.page.live.watching import watch as watch
 from .sequences import Frame as Frame
 from .sequences import Gap as Gap
 from .sequences import Pulse as Pulse

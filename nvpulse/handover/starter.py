@@ -3,16 +3,30 @@
 from importlib.resources import files
 from pathlib import Path
 
+from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
 from nvpulse.files import locate, read_text, write_atomically
 
 _TEMPLATES = ("sample.toml", "sequence.toml")
 
 
-def write_starter_files(folder: str | Path, *, bench: str | Path = "awg70002a") -> tuple[Path, ...]:
-    """Write bench.yaml (a copy of `bench`), sample.toml and sequence.toml. None is overwritten."""
+def write_starter_files(
+    folder: str | Path, *, bench: str | Path | Bench = "awg70002a"
+) -> tuple[Path, ...]:
+    """Write bench.yaml (a copy of `bench`), sample.toml and sequence.toml. None is overwritten.
+
+    Args:
+        folder: Where to write them. It is made if need be.
+        bench: The built-in bench, or the bench file, to copy.
+
+    Examples:
+        >>> [path.name for path in nv.write_starter_files("lab", bench="pulseblaster")]
+        ['bench.yaml', 'sample.toml', 'sequence.toml']
+    """
     templates = files(__package__).joinpath("templates")
-    texts = {"bench.yaml": read_text(locate("bench", bench))}
+    texts = {
+        "bench.yaml": read_text(bench.path if isinstance(bench, Bench) else locate("bench", bench))
+    }
     texts |= {name: templates.joinpath(name).read_text("utf-8") for name in _TEMPLATES}
     target = Path(folder)
     try:

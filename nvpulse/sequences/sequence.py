@@ -85,7 +85,16 @@ class Sequence(Plottable):
 
     @classmethod
     def from_pulses(cls, pulses: str | Iterable[Step], **labels: Unpack[Labels]) -> "Sequence":
-        """From tokens like `tau 180@+x tau*2 90@30`, or from `Gap` and `Pulse` values."""
+        """A sequence from its gaps and pulses.
+
+        Args:
+            pulses: Text like `tau 180@+x tau*2 90@30`, or `Gap` and `Pulse` values.
+            **labels: `name`, `claims`, `source` and `provenance`.
+
+        Examples:
+            >>> nv.Sequence.from_pulses("tau 180@x tau*2 180@x tau", name="cp")
+            <Sequence 'cp': 2 pulses>
+        """
         if not isinstance(pulses, str):
             return cls(_listed(pulses, Gap | Pulse, "Gap and Pulse values"), **labels)
         train = parse_pulses(pulses)
@@ -93,10 +102,18 @@ class Sequence(Plottable):
 
     @classmethod
     def from_frames(cls, frames: str | Iterable[Frame], **labels: Unpack[Labels]) -> "Sequence":
-        """From tokens like `+z (+y) -z*2`, or from `Frame` values.
+        """A sequence from its toggling frames.
 
         One π/2 pulse joins neighbours, and the last frame to the first. Between opposite
         neighbours a frame is chosen, and reported in `notes`.
+
+        Args:
+            frames: Text like `+z (+y) -z*2`, or `Frame` values.
+            **labels: `name`, `claims`, `source` and `provenance`.
+
+        Examples:
+            >>> nv.Sequence.from_frames("+z (+y) -z (-y)").to_pulse_text()
+            'tau 180@+x tau 180@+x'
         """
         given = (
             parse_frames(frames)
@@ -118,10 +135,17 @@ class Sequence(Plottable):
         frames_in: FramesIn | None = None,
         **labels: Unpack[Labels],
     ) -> "Sequence":
-        """From rows x, y, z and duration. Durations count in τ unless `unit` names a time.
+        """A sequence from the paper's frame matrix.
 
-        The matrix may be transposed, or lack the durations. `frames_in` ("columns" or "rows")
-        settles a small one that reads both ways.
+        Args:
+            matrix: Rows x, y, z and duration. It may be transposed, or lack the durations.
+            unit: That of the durations, like "ns". Without one they count in τ.
+            frames_in: "columns" or "rows", for a small matrix that reads both ways.
+            **labels: `name`, `claims`, `source` and `provenance`.
+
+        Examples:
+            >>> nv.Sequence.from_matrix([[0, 0], [0, 1], [1, 0], [1, 2]]).to_frame_text()
+            '+z +y*2'
         """
         return cls._from_frame_matrix(read_matrix(as_table(matrix), unit, frames_in), **labels)
 
@@ -214,7 +238,17 @@ class Sequence(Plottable):
     def timed(
         self, tau: Value | None = None, t90: Value | None = None, *, shape: Shape = SQUARE
     ) -> "TimedSequence":
-        """Give every step a duration. The defaults are the sequence's own, or 25 ns and 10 ns."""
+        """This cycle with a duration for every step.
+
+        Args:
+            tau: The gap. The default is the sequence's own, or 25 ns.
+            t90: The length of a π/2 pulse. The default is the sequence's own, or 10 ns.
+            shape: The pulses' envelope.
+
+        Examples:
+            >>> float(nv.load("xy4").timed("80 ns", "10 ns").cycle_time)
+            4e-07
+        """
         gap = parse_time(tau, "tau") if tau is not None else self.tau or DEFAULT_TAU
         own_t90 = DEFAULT_T90 if self.t90 is None else self.t90
         quarter = own_t90 if t90 is None else parse_time(t90, "t90")
@@ -261,7 +295,9 @@ class Sequence(Plottable):
 
 @dataclass(frozen=True, repr=False)
 class TimedSequence(Plottable):
-    """`durations[k]` is the length of `sequence.steps[k]` in seconds, and is what counts.
+    """A sequence with an exact duration for every gap and pulse.
+
+    `durations[k]` is the length of `sequence.steps[k]` in seconds, and is what counts.
 
     `tau` and `t90` are the nominal times. `target` is the share of the period meant for each of
     the axes x, y and z where couplings are engineered; None stands for a third each.
