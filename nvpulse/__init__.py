@@ -23,4 +23,5 @@ def __getattr__(name: str) -> Any:
     if name not in __all__ and name.isalpha() and find_spec(f"{__name__}.{name}"):
         return import_module(f"{__name__}.{name}")
     found = _import_public(name)
-    return globals().setdefault(name, blaming_arguments(found) if isfunction(found) else found)
+    globals()[name] = blaming_arguments(found) if isfunction(found) else found
+    return globals()[name]

@@ -60,7 +60,7 @@ def load(name_or_path: str | Path, *, unit: str | None = None) -> Sequence:
 
     Examples:
         >>> nv.load("DROID_R2D2")
-        <Sequence 'droid-r2d2': 132 pulses>
+        <Sequence 'droid-r2d2': 70 pulses>
     """
     if isinstance(name_or_path, Sequence | TimedSequence):
         return as_sequence(name_or_path, unit=unit)
