@@ -97,7 +97,7 @@ def _tests(
         if not isinstance(text, str | None):
             raise InputError(f"{flag} takes text, not {quote(text)}.")
     if hardware not in (None, True, False):
-        raise InputError(f"--hardware is True, False or None, not {quote(hardware)}.")
+        raise InputError(f"hardware is True, False or None, not {quote(hardware)}.")
     if hardware is not None:
         yield lambda entry: entry.hardware == hardware
     if protocol is not None:

@@ -57,8 +57,13 @@ class Writer(AtomicConnection):
             self, name, PATIENCE, sqlite3.PARSE_DECLTYPES, isolation_level=None, uri=True
         )
         self.path = path or Path()
+        self._file = self.path.stat()
         # Under this name QCoDeS keeps the default experiment and the writer of the user's `dond`.
         self.path_to_dbfile = "nvpulse"
+
+    def has_lost_its_file(self) -> bool:
+        """On POSIX an open file can be deleted or replaced, and SQLite would go on writing to it."""
+        return not (self.path.exists() and os.path.samestat(self._file, self.path.stat()))
 
     def wait_at_most(self, seconds: float) -> None:
         self.execute(f"PRAGMA busy_timeout = {round(seconds * 1000)}")

@@ -21,7 +21,7 @@ from qcodes.dataset import InterDependencies_, ParamSpec, load_or_create_experim
 
 from nvpulse.errors import InputError, NvpulseError
 from nvpulse.experiments.storage.catalogue import entries, last_step, sequence_names
-from nvpulse.experiments.storage.connection import explained, is_busy, open_database, quoted
+from nvpulse.experiments.storage.connection import explained, is_busy, open_database, quoted, uri
 from nvpulse.experiments.storage.notes import checked_note, joined_note
 from nvpulse.experiments.storage.record import FORMAT, Record
 from nvpulse.experiments.storage.schema import Writer, open_for_writing
@@ -58,14 +58,14 @@ class Vitals:
 
 
 class RunWriter:
-    """A run that this process adds to. `completed` tells whether it is finished."""
+    """A run that this process adds to, in the file `db`. `completed` tells whether it is finished."""
 
     def __init__(self, connection: Writer, stored: StoredRun) -> None:
         self._connection: Writer | None = connection
-        self._path, self._stored = connection.path, stored
+        self.db, self._stored = connection.path, stored
         self.run_id, self.record, self.layout = stored.run_id, stored.record, stored.layout
         self.completed, self.note = stored.completed, stored.note
-        self._spill = Spill(self._path, stored.guid)
+        self._spill = Spill(self.db, stored.guid)
         self._pending = list(stored.unsaved)
         self._step = last_step(connection, stored.guid) + len(self._pending)
         self._spilled = self._step
@@ -73,7 +73,7 @@ class RunWriter:
         self._trouble = ""
 
     def readings(self) -> Iterator[StoredReading]:
-        with open_database(self._path) as connection:
+        with open_database(self.db) as connection:
             yield from find_run(connection, self.run_id).readings()
 
     def add_reading(
@@ -128,18 +128,18 @@ class RunWriter:
             self._disconnect()
         if self._pending and not self._spilled_to:
             raise NvpulseError(
-                f"The last readings of run {self.run_id} are lost: {self._path} does not take them "
+                f"The last readings of run {self.run_id} are lost: {self.db} does not take them "
                 f"({self._trouble}), and no other file could be written. Make room, and --resume."
             ) from error
         if self._pending:
             _log.warning(
                 "%s does not take the last readings of run %d (%s). They are safe in %s, and are "
                 "read from there. `nvpulse recover` or the next run moves them into the database.",
-                *(self._path, self.run_id, self._trouble, self._spilled_to),
+                *(self.db, self.run_id, self._trouble, self._spilled_to),
             )
         if error and not self.completed:
             message = "Run %d of %s keeps what was measured. Add --resume to carry on."
-            _log.warning(message, self.run_id, self._path)
+            _log.warning(message, self.run_id, self.db)
 
     def reopen(self, note: str) -> None:
         """Forget why the run ended before. It keeps the format in which it was begun."""
@@ -165,9 +165,9 @@ class RunWriter:
         if not self._pending:
             return True
         try:
-            connection = self._connection = self._connection or Writer(self._path)
-            # SQLite would go on writing to a file that has lost its name.
-            self._path.stat()
+            connection = self._connection = self._connection or Writer(self.db)
+            if connection.has_lost_its_file():
+                connection = self._rescue(connection)
             connection.wait_at_most(wait)
             store(connection, self._stored, self._pending)
         except (sqlite3.Error, OSError) as error:
@@ -184,6 +184,16 @@ class RunWriter:
             connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
         return True
 
+    def _rescue(self, connection: Writer) -> Writer:
+        """Go on in a copy of a database that was deleted or renamed during the run."""
+        copy = self.db.with_name(f"{self.db.stem}-rescued-{self._stored.guid[:8]}{self.db.suffix}")
+        connection.execute("VACUUM INTO ?", (uri(copy, "mode=rwc"),))
+        _log.warning("%s is gone. Run %d goes on in %s.", self.db, self.run_id, copy)
+        self._disconnect()
+        self.db, self._spill = copy, Spill(copy, self._stored.guid)
+        self._connection = Writer(copy)
+        return self._connection
+
     def _spill_pending(self) -> None:
         for change in (each for each in self._pending if each.step > self._spilled):
             if not (path := self._spill.append(change)):
@@ -191,7 +201,7 @@ class RunWriter:
                 return
             if not self._spilled_to:
                 message = "%s takes no readings for now (%s). They are kept in %s."
-                _log.warning(message, self._path, self._trouble, path)
+                _log.warning(message, self.db, self._trouble, path)
             self._spilled, self._spilled_to = change.step, path
         self._pending = _without_superseded(self._pending)
 
