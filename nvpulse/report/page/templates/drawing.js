@@ -1,17 +1,16 @@
 // Drawing a stretch of a shot as SVG. The work depends on the width in pixels alone.
 
-const MARGIN = { left: 74, right: 10 };
+const MARGIN = { left: Math.max(74, ...CHANNELS.map((name) => 8 * name.length)), right: 10 };
 const OVERVIEW = { top: 2, height: 20 };
 const STEPS = { top: 32, height: 20 };
 const LANES = [
   { top: 60, height: 104 },
   { top: 176, height: 104 },
-  { top: 292, height: 20 },
-  { top: 320, height: 20 },
-  { top: 348, height: 20 },
+  ...CHANNELS.slice(2).map((_, line) => ({ top: 292 + 28 * line, height: 20 })),
 ];
-const AXIS_TOP = 374;
-const HEIGHT = 414;
+const COLOURED = ["x", "y", "laser", "signal", "reference", "gate"];
+const AXIS_TOP = LANES.at(-1).top + 26;
+const HEIGHT = AXIS_TOP + 40;
 
 /** Ticks from `start` for `span`, laid across a drawing that is `width` pixels wide. */
 class Scale {
@@ -77,7 +76,7 @@ function drawLane(svg, shot, scale, columns, channel) {
   const peak = Math.max(0, ...drives.filter((t) => t.length).flatMap((t) => [-t.low, t.high])) || 1;
   const [low, high] = channel < 2 ? [-peak, peak] : [0, 1];
   const y = (level) => +(lane.top + 3 + ((lane.height - 6) * (high - level)) / (high - low)).toFixed(2);
-  const group = add(svg, "g", { class: `lane ${name}` });
+  const group = add(svg, "g", { class: `lane ${COLOURED.includes(name) ? name : "further"}` });
   const ranges = (traces) => columns.map(([from, to]) => extent(traces[channel], from, to));
   const intended = ranges(shot.intended);
   const played = shot.played ? ranges(shot.played) : intended;

@@ -1,6 +1,7 @@
 // A shot: its traces, its cycles and pulses, and its times as text.
 
-const CHANNELS = ["x", "y", "laser", "signal", "reference"];
+const data = JSON.parse(document.getElementById("channel-data").textContent);
+const CHANNELS = data.channels; // x and y of the drive, the laser, and the other digital lines
 const UNITS = [["s", 15], ["ms", 12], ["µs", 9], ["ns", 6]]; // and their digits of femtoseconds
 
 const unitFor = (time) => UNITS.find(([, digits]) => time >= 10n ** BigInt(digits)) ?? UNITS.at(-1);

@@ -2,7 +2,6 @@
 
 const FEWEST_TICKS = 8n;
 const byId = (id) => document.getElementById(id);
-const data = JSON.parse(byId("channel-data").textContent);
 const readTrace = traceReader(data.nodes);
 const plot = byId("plot");
 const view = { group: null, shot: null, start: 0n, span: 0n, cursor: 0n };
@@ -62,7 +61,7 @@ const previousEdge = () => moveCursor(steadyAround(edgeTraces(), most(view.curso
 
 function readings(traces, tick) {
   const [x, y, ...lines] = traces.map((trace) => levelAt(trace, tick));
-  if (x === null) return Array(8).fill("ended");
+  if (x === null) return Array(CHANNELS.length + 3).fill("ended");
   const [from, to] = steadyAround(traces.slice(0, 2), tick);
   const phase = (Math.round((Math.atan2(y, x) * 18000) / Math.PI) + 36000) % 36000 / 100;
   const polar = [+Math.hypot(x, y).toPrecision(6), x || y ? phase : "–"];
@@ -79,7 +78,8 @@ function point(tick) {
     readings(shot[kind], tick).forEach((value, k) => (byId(kind).cells[k + 1].textContent = value));
   }
   if (!shot.played) return;
-  [1, 2, 6, 7, 8].forEach((cell, channel) => {
+  CHANNELS.forEach((_, channel) => {
+    const cell = channel + (channel < 2 ? 1 : 4);
     const ranges = [shot.played, shot.intended].map((t) => extent(t[channel], tick, tick + 1n));
     byId("played").cells[cell].classList.toggle("bad", shot.differ(channel, ...ranges));
   });
