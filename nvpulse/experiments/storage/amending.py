@@ -17,14 +17,19 @@ from nvpulse.experiments.storage.writer import store_unsaved, waiting_runs
 def add_note(
     run_id: int | None, note: str, db: str | Path = DEFAULT_DATABASE, *, replace: bool = False
 ) -> RunSummary:
-    """Add `note` as a new line to the note of run `run_id` (None for the newest) in `db`.
+    """Add a line to the note of a stored run, which may still be going.
 
-    The run may still be going. With `replace`, the earlier text is dropped.
+    Args:
+        run_id: The run, or None for the newest.
+        note: The text to add.
+        db: The database.
+        replace: Drop the earlier text.
 
-    >>> with nv.emulate(sample="pair") as lab:
-    ...     run = lab.measure("xy8", 1, db="noted.db")
-    >>> nv.add_note(run.run_id, "laser realigned", "noted.db").note
-    'laser realigned'
+    Examples:
+        >>> with nv.emulate(sample="pair") as lab:
+        ...     run = lab.measure("xy8", 1, db="noted.db")
+        >>> nv.add_note(run.run_id, "laser realigned", "noted.db").note
+        'laser realigned'
     """
     note = checked_note(note)
     if not (note or replace):
@@ -45,15 +50,19 @@ def add_note(
 
 
 def recover(db: str | Path = DEFAULT_DATABASE) -> RunList:
-    """Move into `db` the readings that its runs had to leave beside it, and list those runs.
+    """Move into a database the readings that its runs had to leave beside it, and list those runs.
 
     Every new or resumed run does this too. Until then nvpulse reads them where they are, but QCoDeS
     does not see them, and a copy of the database lacks them.
 
-    >>> with nv.emulate(sample="pair") as lab:
-    ...     _ = lab.measure("xy8", 1, db="whole.db")
-    >>> len(nv.recover("whole.db"))
-    0
+    Args:
+        db: The database.
+
+    Examples:
+        >>> with nv.emulate(sample="pair") as lab:
+        ...     _ = lab.measure("xy8", 1, db="whole.db")
+        >>> len(nv.recover("whole.db"))
+        0
     """
     if waiting := waiting_runs(db):
         with explained(db), contextlib.closing(open_for_writing(db)) as connection:

@@ -47,10 +47,11 @@ class RunSummary:
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON, with times in ISO 8601.
 
-        >>> with nv.emulate(sample="pair") as lab:
-        ...     _ = lab.measure("xy8", 1, db="summary.db")
-        >>> nv.runs("summary.db")[0].to_dict()["state"]
-        'finished'
+        Examples:
+            >>> with nv.emulate(sample="pair") as lab:
+            ...     _ = lab.measure("xy8", 1, db="summary.db")
+            >>> nv.runs("summary.db")[0].to_dict()["state"]
+            'finished'
         """
         times = {"started": self.started, "ended": self.ended}
         written = {key: time and time.isoformat(timespec="seconds") for key, time in times.items()}

@@ -41,10 +41,11 @@ class RunList(Displayable, Sequence[RunSummary]):
     def to_dict(self) -> dict[str, Any]:
         """What `nvpulse runs --json` prints.
 
-        >>> with nv.emulate(sample="pair") as lab:
-        ...     _ = lab.measure("xy8", 1, db="listed.db")
-        >>> sorted(nv.runs("listed.db").to_dict())
-        ['db', 'more', 'runs']
+        Examples:
+            >>> with nv.emulate(sample="pair") as lab:
+            ...     _ = lab.measure("xy8", 1, db="listed.db")
+            >>> sorted(nv.runs("listed.db").to_dict())
+            ['db', 'more', 'runs']
         """
         return {"db": str(self.db), "runs": [run.to_dict() for run in self], "more": self.more}
 
@@ -62,19 +63,26 @@ def runs(
     hardware: bool | None = None,
     limit: int = 50,
 ) -> RunList:
-    """The runs in the database `db` that pass every given filter, newest first.
+    """The stored runs that pass every given filter, newest first.
 
-    A run must have started on `date`, not before `since` and not after `until`. Each is a day
-    (2026-12-01, today, yesterday), a month (2026-12), a local time (2026-12-01 14:30), an age
-    (30min, 2h, 3d, 1w), or a `date` or `datetime`. `protocol` is a whole name, `sequence` any part
-    of a name, and `note` words that the note must hold; case is ignored. `state` is running,
-    finished, failed or interrupted. `hardware` is True for runs on real instruments, and False for
-    emulated ones. At most `limit` runs are listed, or all if it is 0.
+    Args:
+        db: The database.
+        date: The day (2026-12-01, today, yesterday) or month (2026-12) in which a run started.
+        since: The earliest start: a day, a month, a local time (2026-12-01 14:30), an age (30min,
+            2h, 3d, 1w), or a `date` or `datetime`.
+        until: The latest start, in the same forms. A day or month is included to its end.
+        protocol: Its whole name. Case, hyphens and underscores are ignored.
+        sequence: Any part of a sequence's name, compared likewise.
+        note: Words that the note must hold, in any order and case.
+        state: One of running, finished, failed and interrupted.
+        hardware: True for runs on real instruments, and False for emulated ones.
+        limit: The most runs to list, or 0 for all.
 
-    >>> with nv.emulate(sample="pair") as lab:
-    ...     _ = lab.measure("xy8", 1, db="today.db")
-    >>> [(run.protocol, run.state) for run in nv.runs("today.db", since="today", sequence="xy8")]
-    [('sweep', 'finished')]
+    Examples:
+        >>> with nv.emulate(sample="pair") as lab:
+        ...     _ = lab.measure("xy8", 1, db="today.db")
+        >>> [(run.protocol, run.state) for run in nv.runs("today.db", since="1h", limit=1)]
+        [('sweep', 'finished')]
     """
     limit = whole_number(limit, "--limit", 0, 10**9)
     tests = [*_date_tests(date, since, until), *_tests(protocol, sequence, note, state, hardware)]

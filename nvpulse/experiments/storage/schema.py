@@ -62,7 +62,7 @@ class Writer(AtomicConnection):
         self.path_to_dbfile = "nvpulse"
 
     def has_lost_its_file(self) -> bool:
-        """On POSIX an open file can be deleted or replaced, and SQLite would go on writing to it."""
+        """On POSIX an open file can be deleted or replaced, and SQLite goes on writing to it."""
         return not (self.path.exists() and os.path.samestat(self._file, self.path.stat()))
 
     def wait_at_most(self, seconds: float) -> None:

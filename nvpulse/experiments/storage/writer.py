@@ -58,7 +58,7 @@ class Vitals:
 
 
 class RunWriter:
-    """A run that this process adds to, in the file `db`. `completed` tells whether it is finished."""
+    """A run that this process adds to, in the file `db`. It may be `completed` already."""
 
     def __init__(self, connection: Writer, stored: StoredRun) -> None:
         self._connection: Writer | None = connection

@@ -11,14 +11,17 @@ _PAGES = {"instruments.dry_run": "dry_run", "measurements.measurement": "measure
 
 
 def write_page(result: Plottable, path: str | Path, *, overwrite: bool = False) -> Path:
-    """Write `result`, a dry run or a measurement, as one HTML page for the lab book.
+    """Write one HTML page for the lab book, which needs no other file and no network.
 
-    The page needs no other file and no network. `path` ends in .html. An earlier page is replaced,
-    and any other file only with `overwrite`.
+    Args:
+        result: A dry run or a measurement.
+        path: The file, ending in .html. An earlier page there is replaced.
+        overwrite: Replace a file of another kind too.
 
-    >>> run = nv.dry_run("xy4", sample="pair", cycles=1)
-    >>> nv.write_page(run, "report.html").name
-    'report.html'
+    Examples:
+        >>> run = nv.dry_run("xy4", sample="pair", cycles=1)
+        >>> nv.write_page(run, "report.html").name
+        'report.html'
     """
     target = outputs.check_output(path, outputs.PAGE, overwrite=overwrite)
     view = getattr(result, "_view", None)

@@ -36,9 +36,10 @@ class Watcher:
     def wait(self) -> None:
         """Return when the server has ended.
 
-        >>> watcher = nv.watch("waited.db", browser=False)
-        >>> watcher.stop()
-        >>> watcher.wait()
+        Examples:
+            >>> watcher = nv.watch("waited.db", browser=False)
+            >>> watcher.stop()
+            >>> watcher.wait()
         """
         while self._is_serving():
             time.sleep(0.2)
@@ -46,7 +47,8 @@ class Watcher:
     def stop(self) -> None:
         """End the server. No run is affected.
 
-        >>> nv.watch("stopped.db", browser=False).stop()
+        Examples:
+            >>> nv.watch("stopped.db", browser=False).stop()
         """
         if self._is_serving():
             with contextlib.suppress(psutil.NoSuchProcess):
@@ -57,9 +59,10 @@ class Watcher:
     def to_dict(self) -> dict[str, Any]:
         """What `nvpulse watch --json` prints.
 
-        >>> with nv.watch("described.db", browser=False) as watcher:
-        ...     sorted(watcher.to_dict())
-        ['db', 'pid', 'url']
+        Examples:
+            >>> with nv.watch("described.db", browser=False) as watcher:
+            ...     sorted(watcher.to_dict())
+            ['db', 'pid', 'url']
         """
         return {"db": str(self.db), "url": self.url, "pid": self.pid}
 
@@ -76,16 +79,21 @@ class Watcher:
 def watch(
     db: str | Path = DEFAULT_DATABASE, *, port: int | None = None, browser: bool = True
 ) -> Watcher:
-    """Serve a live page of the database `db`, which need not exist yet, and return at once.
+    """Start serving a live page of a database's runs, and return at once.
 
-    The server is a process of its own, at low priority, and only reads. It listens on 127.0.0.1 at
-    `port`, by default the one that it had last for this database, or else a free one. With
-    `browser`, the page is opened. If the database has a server already, that one is returned. A
-    server ends once the process that started it has gone and no page has been open for an hour.
+    The server is a process of its own, at low priority, and only reads. If the database has one
+    already, that one is returned. It ends once the process that started it has gone and no page has
+    been open for an hour.
 
-    >>> with nv.watch("today.db", browser=False) as watcher:
-    ...     watcher.url.startswith("http://127.0.0.1:")
-    True
+    Args:
+        db: The database, which need not exist yet.
+        port: On 127.0.0.1. By default the one that this database had last, or else a free one.
+        browser: Open the page, unless it is open already.
+
+    Examples:
+        >>> with nv.watch("today.db", browser=False) as watcher:
+        ...     watcher.url.startswith("http://127.0.0.1:")
+        True
     """
     port = None if port is None else whole_number(port, "--port", 0, 65_535)
     path = require_file(db, create=True)
