@@ -97,7 +97,8 @@ class Follower:
             followed = self._followed[guid] = self._followed.pop(guid, None) or _Followed()
             if len(self._followed) > 2 * _MOST_KEPT:
                 self._followed.popitem(last=False)
-            stamp = f"{guid}.{_changes(connection, guid) + summary['unsaved']}"
+            changes = _changes(connection, guid) + summary["unsaved"]
+            stamp = f"{guid}.{entry.row['nvpulse_format']}.{changes}"
             if stamp != followed.stamp:
                 run = StoredRun(connection, entry)
                 followed.result = Result(run.data(), run.record, run.run_id, self._db)

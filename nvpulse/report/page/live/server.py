@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import re
 import socketserver
 import sys
@@ -132,9 +133,10 @@ def serve(db: str, port: int | None, starter: int) -> None:
         listen(registration, port) as server,
     ):
         registration.announce(server.server_address[1])
-        with contextlib.suppress(psutil.Error):
-            lower = psutil.BELOW_NORMAL_PRIORITY_CLASS if sys.platform == "win32" else 5
-            psutil.Process().nice(lower)
+        if sys.platform == "win32":
+            psutil.Process().nice(psutil.BELOW_NORMAL_PRIORITY_CLASS)
+        else:
+            os.nice(5)
         # Only now, since the fits take seconds to import and a run is waiting to start.
         from nvpulse.report.page.live.following import Follower
 
