@@ -37,7 +37,7 @@ _TABLES = (
     extra TEXT, light REAL, contrast REAL, contrast_error REAL, done REAL, seconds_left REAL,
     PRIMARY KEY (guid, step)) WITHOUT ROWID""",
 )
-_VERSION_WITH_COLUMN = {"guid": 1, "captured_run_id": 7, "parent_datasets": 8}
+_VERSION_WITH_COLUMN = {"guid": 1, "run_description": 3, "captured_run_id": 7, "parent_datasets": 8}
 """The version of QCoDeS's schema that a column of `runs` is proof of."""
 _LOCAL_FILE_SYSTEMS = {
     *("ext2", "ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "bcachefs", "jfs", "tmpfs"),
@@ -58,7 +58,9 @@ class Writer(AtomicConnection):
         )
         self.path = path or Path()
         self._file = self.path.stat()
-        # Under this name QCoDeS keeps the default experiment and the writer of the user's `dond`.
+        # QCoDeS asks SQLite for the path, which need not be UTF-8.
+        self.text_factory = lambda text: text.decode(errors="surrogateescape")
+        # Under the real name QCoDeS keeps the state of a `dond` that writes to the same file.
         self.path_to_dbfile = "nvpulse"
 
     def has_lost_its_file(self) -> bool:
