@@ -60,7 +60,7 @@ def segment_edges(sequence: SequenceLike, cycles: int = 1) -> NDArray[np.float64
 
 
 def _refuse_unfit(sample: Sample, spins: int) -> None:
-    keys = [k for k in ("t1", "dephasing_time", "bath", "signal") if getattr(sample, k) is not None]
+    keys = sample.noise_keys
     if keys:
         without = ", ".join(f"{key}=None" for key in keys)
         raise InputError(

@@ -13,6 +13,7 @@ from nvpulse.simulators.spins.engines.choice import configure
 from nvpulse.simulators.spins.engines.schedule import matrix_program
 from nvpulse.simulators.spins.engines.schedule.tree import Tree
 from nvpulse.simulators.spins.engines.state_vector import chebyshev
+from nvpulse.simulators.spins.numerics import Numerics
 
 DENSE = load_sample("dense-nv").replace(detuning="0.2 MHz")
 LOPSIDED = [1, 0.3, -0.5]
@@ -83,7 +84,7 @@ def test_a_billion_loops_follow_the_closed_form():
 
 
 def _plan(runs):
-    return matrix_program.make_plan(Tree(configure(DENSE, "exact", 0, 4, 1), runs), 16, axial=True)
+    return matrix_program.make_plan(Tree(configure(DENSE, Numerics(spins=4)), runs), 16, axial=True)
 
 
 def test_the_plan_multiplies_each_block_once_and_takes_powers(droid):
@@ -195,7 +196,7 @@ def test_the_average_hamiltonian_is_the_limit_of_short_cycles():
     ],
 )
 def test_automatic_choice(changes, spins, engine):
-    assert configure(DENSE.replace(**changes), "auto", 0, spins, None).engine == engine
+    assert configure(DENSE.replace(**changes), Numerics(spins=spins)).engine == engine
 
 
 @pytest.mark.parametrize(

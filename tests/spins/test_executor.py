@@ -13,7 +13,7 @@ import pytest
 from nvpulse.errors import InputError
 from nvpulse.simulators import executor
 from nvpulse.simulators.executor import Executor, checkpoint, open_executor, thread_count
-from nvpulse.simulators.spins import evolution, simulate
+from nvpulse.simulators.spins import averaging, simulate
 
 
 @pytest.fixture(autouse=True)
@@ -71,7 +71,7 @@ def test_results_depend_on_neither_threads_nor_task_size(droid, monkeypatch):
     assert seen[-1] == (2000, 2000)
     monkeypatch.setenv("NVPULSE_THREADS", "1")
     assert np.array_equal(values(simulate(droid, cycles=[2, 20], draws=2000)), shared)
-    monkeypatch.setattr(evolution, "_task_size", lambda *_: 37)
+    monkeypatch.setattr(averaging, "_task_size", lambda *_: 37)
     assert values(simulate(droid, cycles=[2, 20], draws=2000)) == pytest.approx(shared, abs=1e-13)
 
 

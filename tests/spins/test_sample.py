@@ -1,5 +1,4 @@
 import json
-import pickle
 
 import numpy as np
 import pytest
@@ -7,7 +6,8 @@ import pytest
 from nvpulse.errors import InputError
 from nvpulse.files import builtin_files
 from nvpulse.simulators.spins import load_sample
-from nvpulse.simulators.spins.smoothing import smoothed
+from nvpulse.simulators.spins.draws import Selection
+from nvpulse.simulators.spins.smoothing import smooth_draw
 
 DENSE = load_sample("dense-nv")
 
@@ -96,8 +96,8 @@ def test_a_name_takes_any_letter_case(tmp_path):
 @pytest.mark.parametrize("hyperfine", ["none", "14N"])
 def test_smoothed_draws_follow_the_line_whatever_the_chunks(hyperfine):
     sample = DENSE.replace(detuning="3 MHz", hyperfine=hyperfine)
-    smooth, times = smoothed(sample, 4, 201), np.linspace(0, 200e-9, 21)
-    drawn = smooth.draw(range(201))
+    cubes, times = Selection("isolated", 4, 0), np.linspace(0, 200e-9, 21)
+    drawn = smooth_draw(sample, cubes, 201, range(201))
     found = np.exp(2j * np.pi * np.outer(times, drawn.fields)).mean(axis=1)
     beats = np.cos(2 * np.pi * np.outer(times, sample.hyperfine_lines)).mean(axis=1)
     fringe = beats * np.exp(2j * np.pi * 3e6 * times - (2 * np.pi * 4e6 * times) ** 2 / 2)
@@ -105,5 +105,27 @@ def test_smoothed_draws_follow_the_line_whatever_the_chunks(hyperfine):
     assert drawn.rotation_errors.mean() == pytest.approx(sample.rotation_error)
     assert drawn.rotation_errors.std() == pytest.approx(sample.rotation_error_spread)
     assert np.array_equal(drawn.couplings, sample.draw(range(201)).couplings)
-    elsewhere = pickle.loads(pickle.dumps(smooth))  # as on a Dask worker
-    assert np.array_equal(elsewhere.draw(range(50, 60)).fields, drawn.fields[50:60])
+    assert np.array_equal(
+        smooth_draw(sample, cubes, 201, range(50, 60)).fields, drawn.fields[50:60]
+    )
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_smoothed_probes_have_a_line_of_their_own_that_the_drive_does_not_follow(size):
+    drawn = smooth_draw(DENSE, Selection("probe", size, 0), 200, range(200))
+    fields, strengths = drawn.fields[:, 0], np.abs(drawn.couplings[:, 0]).sum(axis=1)
+    assert (fields.mean(), fields.std()) == pytest.approx((0, 4e6), abs=1)
+    # Random pairing leaves correlations of 1/√200 = 0.07.
+    for other in (drawn.rotation_errors, strengths.argsort().argsort())[:size]:
+        assert abs(np.corrcoef(fields.argsort().argsort(), other)[0, 1]) < 0.03
+
+
+def test_each_resonance_has_its_weight_its_hyperfine_lines_and_its_drive():
+    resonances = [{"detuning": "-40 MHz", "weight": 3, "drive": 0.5}, {"detuning": "25 MHz"}]
+    sample = load_sample({"fields": [0], "hyperfine": "15N", "resonances": resonances})
+    drawn = sample.replace(rotation_error=0.1).draw(range(16))
+    lines, counts = np.unique(drawn.fields, return_counts=True)
+    assert lines == pytest.approx([-41.515e6, -38.485e6, 23.485e6, 26.515e6])
+    assert counts.tolist() == [6, 6, 2, 2]
+    assert 1 + drawn.rotation_errors == pytest.approx(np.where(drawn.fields[:, 0] < 0, 0.55, 1.1))
+    assert load_sample(json.loads(json.dumps(sample.to_dict()))) == sample

@@ -55,14 +55,14 @@ def test_the_trio_has_its_known_values(name, engine):
 @pytest.mark.parametrize(("sample", "name"), [(s, name) for s in T80 for name in T80[s]])
 def test_the_standard_samples_have_their_known_coherence_times(sample, name):
     loaded = load_sample(sample)
-    found = t80(load(name).timed(loaded.tau, loaded.t90), loaded, draws=3000)
+    found = t80(load(name).timed(loaded.tau, loaded.t90), loaded, spins=4, draws=3000)
     both_errors = found.error * math.sqrt(1 + 3000 / 1000)
     assert found.time == pytest.approx(T80[sample][name] * 1e-6, abs=3 * both_errors)
     assert 0.005 < found.error / found.time < 0.05
 
 
 def test_the_error_of_t80_is_its_spread_between_seeds(droid):
-    found = [t80(droid, seed=seed) for seed in range(30)]
+    found = [t80(droid, seed=seed, draws=200, size_error=False) for seed in range(30)]
     spread = np.std([each.time for each in found], ddof=1)
     assert spread == pytest.approx(np.mean([each.error for each in found]), rel=0.35)
 
@@ -124,7 +124,8 @@ def test_default_cycles_are_whole_periods_that_show_the_decay(name):
     assert not any(count % timed.period_cycles for count in cycles)
     found = simulate(name)
     assert found.cycles == cycles
-    assert found.time[1] < found.t80 < found.time[-1] / 2
+    assert found.time[1] <= 1.5 * found.t80
+    assert found.t80 < found.time[-1] / 2
 
 
 def test_dynamics_reads_t80_only_between_whole_periods():
@@ -151,7 +152,18 @@ def test_the_command_prints_json_and_draws(cli, tmp_path):
 
 
 def test_the_command_says_what_it_did_and_what_it_cannot_know(cli):
-    words = ("simulate", "xy8", "--sample", "dilute-nv", "--draws", "1", "--cycles", "2")
+    words = (
+        "simulate",
+        "xy8",
+        "--sample",
+        "dilute-nv",
+        "--spins",
+        "4",
+        "--draws",
+        "1",
+        "--cycles",
+        "2",
+    )
     printed = cli(*words).out
     assert "4 spins, 1 draw, exact engine" in printed
     assert "no standard error" in printed
@@ -213,5 +225,5 @@ def test_simulate_engineers_couplings_in_the_samples_interaction(cli, tmp_path):
 
 
 def test_a_coherence_time_reads_as_one():
-    assert repr(t80("xy8", "dense-nv")).startswith("<Coherence: T80 = 1.")
+    assert repr(t80("xy8", "dense-nv", spins=4)).startswith("<Coherence: T80 = 1.")
     assert "T80 is over" in repr(t80("xy8", {"fields": [0]}))

@@ -8,6 +8,7 @@ import numpy as np
 
 from nvpulse.sequences import Pulse, Shape, Step, TimedSequence
 from nvpulse.simulators.spins.drive import Drive, Loop, Run, Segment, Vector
+from nvpulse.simulators.spins.pulse_errors import PulseErrors
 
 
 def cycle_drive(timed: TimedSequence) -> Drive:
@@ -24,9 +25,13 @@ def cycle_drive(timed: TimedSequence) -> Drive:
     return tuple(drive)
 
 
-def axis_runs(timed: TimedSequence, cycles: Iterable[int]) -> list[Run]:
+def axis_runs(
+    timed: TimedSequence, cycles: Iterable[int], errors: PulseErrors | None = None
+) -> list[Run]:
     """For each count, runs along x, y and z, each read where the pulses have left that axis."""
     sequence, body = timed.sequence, cycle_drive(timed)
+    if errors is not None:
+        body = errors.played(body)
 
     @lru_cache
     def directions(count: int) -> list[Vector]:

@@ -5,11 +5,12 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from nvpulse.display import Plottable
 from nvpulse.errors import InputError
 from nvpulse.sequences import AXES
+from nvpulse.simulators.spins.size import CONVERGED
 from nvpulse.types import Reals
 
 T80_LEVEL = 0.8
@@ -20,8 +21,10 @@ class Dynamics(Plottable):
     """`polarization[a]` is 2⟨S_a⟩ per spin after a start along +a, at each of `cycles`.
 
     `time` is in seconds. `error[a]` is the standard error over draws: zero by default, and NaN
-    where one random draw cannot tell. `error_bound` limits the numerical error of an engine that
-    truncates. `observable` says so if the values are correlations instead.
+    where one random draw cannot tell. `size_error[a]` is how far the values may be from those of
+    the infinite diamond, and None for an isolated cluster. `geometry` says what the `spins` of a
+    draw are: "isolated", a "probe" cluster, or a "periodic" box. `error_bound` limits the numerical
+    error of an engine that truncates. `observable` says so if the values are correlations instead.
     """
 
     _view = "spins.dynamics"
@@ -31,6 +34,8 @@ class Dynamics(Plottable):
     polarization: Mapping[str, Reals]
     error: Mapping[str, Reals] = field(default_factory=dict)
     _: KW_ONLY
+    size_error: Mapping[str, Reals] | None = None
+    geometry: str = "isolated"
     engine: str = ""
     name: str = ""
     sample: str = ""
@@ -46,8 +51,11 @@ class Dynamics(Plottable):
         object.__setattr__(self, "cycles", tuple(map(int, self.cycles)))
         object.__setattr__(self, "time", self._column(self.time))
         error = self.error or dict.fromkeys(self.polarization, np.zeros(len(self.cycles)))
-        for name, table in (("polarization", self.polarization), ("error", error)):
-            object.__setattr__(self, name, {a: self._column(table[a]) for a in AXES if a in table})
+        tables = {"polarization": self.polarization, "error": error, "size_error": self.size_error}
+        for name, table in tables.items():
+            if table is not None:
+                columns = {axis: self._column(table[axis]) for axis in AXES if axis in table}
+                object.__setattr__(self, name, columns)
 
     def _column(self, values: ArrayLike) -> Reals:
         column = np.array(values, dtype=float)
@@ -60,6 +68,13 @@ class Dynamics(Plottable):
     def mean(self) -> Reals:
         """The polarization averaged over the starts."""
         return np.mean(list(self.polarization.values()), axis=0)
+
+    @property
+    def converged(self) -> NDArray[np.bool_] | None:
+        """For each time, whether every error of size is 0.05 or less. None if they are unknown."""
+        if self.size_error is None:
+            return np.ones(len(self.cycles), bool) if self.geometry == "isolated" else None
+        return np.max(list(self.size_error.values()), axis=0) <= CONVERGED
 
     @property
     def t80(self) -> float | None:
@@ -80,7 +95,7 @@ class Dynamics(Plottable):
         return crossing if after <= 10.001 * max(before, period) else None
 
     def to_dict(self) -> dict[str, Any]:
-        t80 = self.t80
+        t80, converged = self.t80, self.converged
         return {
             "sequence": self.name,
             "sample": self.sample,
@@ -93,6 +108,9 @@ class Dynamics(Plottable):
             "time_ns": [float(f"{seconds * 1e9:.15g}") for seconds in self.time],
             "polarization": {axis: _listed(values) for axis, values in self.polarization.items()},
             "error": {axis: _listed(values) for axis, values in self.error.items()},
+            "size_error": self.size_error and {a: _listed(v) for a, v in self.size_error.items()},
+            "converged": None if converged is None else converged.tolist(),
+            "geometry": self.geometry,
             "error_bound": self.error_bound,
             "t80_ns": None if t80 is None else t80 * 1e9,
             "notes": list(self.notes),
@@ -109,6 +127,14 @@ def first_crossing(time: Reals, values: Reals) -> float | None:
         return None
     bracket = [below[0], below[0] - 1]
     return float(np.interp(T80_LEVEL, values[bracket], time[bracket]))
+
+
+def crossing_error(time: Reals, values: Reals, errors: Reals) -> float:
+    """How far `first_crossing` moves if `values` are off by `errors`. NaN if it is lost."""
+    crossing = first_crossing(time, values)
+    bounds = [first_crossing(time, values + sign * errors) for sign in (-1, 1)]
+    shifts = [abs(bound - crossing) for bound in bounds if bound and crossing]
+    return float(np.mean(shifts or np.nan))
 
 
 def _listed(values: Reals) -> list[float | None]:

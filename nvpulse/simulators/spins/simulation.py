@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,48 +15,18 @@ from nvpulse.sequences import (
     as_timed,
     cycle_counts,
 )
-from nvpulse.simulators.executor import Scheduler, open_executor
-from nvpulse.simulators.spins.cycle import axis_runs, cycle_drive
-from nvpulse.simulators.spins.dynamics import T80_LEVEL, Dynamics, first_crossing
+from nvpulse.simulators.executor import Scheduler
+from nvpulse.simulators.spins.coherence import t80
+from nvpulse.simulators.spins.cycle import axis_runs
+from nvpulse.simulators.spins.drive import Run
+from nvpulse.simulators.spins.dynamics import Dynamics
 from nvpulse.simulators.spins.engines.choice import configure
-from nvpulse.simulators.spins.engines.job import Problem
-from nvpulse.simulators.spins.engines.schedule.tree import MOST_SEGMENTS
-from nvpulse.simulators.spins.evolution import average
+from nvpulse.simulators.spins.evolution import solve
+from nvpulse.simulators.spins.numerics import Numerics
+from nvpulse.simulators.spins.pulse_errors import PulseErrors
 from nvpulse.simulators.spins.sample import Sample, SampleLike, load_sample
-from nvpulse.types import Progress
+from nvpulse.types import Progress, Reals
 from nvpulse.units import format_time
-
-
-@dataclass(frozen=True, repr=False)
-class Coherence:
-    """T80 and its standard error over draws, in seconds.
-
-    If the polarization never falls to 0.8, `reached` is false and `time` is how far the search
-    went, a lower bound.
-    """
-
-    time: float
-    error: float
-    reached: bool
-    engine: str
-
-    def __float__(self) -> float:
-        return self.time
-
-    def __repr__(self) -> str:
-        time = format_time(self.time, 3)
-        if not self.reached:
-            return f"<Coherence: T80 is over {time}>"
-        is_known = 0 < self.error < math.inf
-        return f"<Coherence: T80 = {time}{f' ± {format_time(self.error, 2)}' if is_known else ''}>"
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "t80_ns": self.time * 1e9,
-            "t80_error_ns": self.error * 1e9 if math.isfinite(self.error) else None,
-            "reached": self.reached,
-            "engine": self.engine,
-        }
 
 
 def simulate(
@@ -68,7 +37,11 @@ def simulate(
     engine: str = "auto",
     seed: int = 0,
     spins: int | None = None,
+    size: int | None = None,
     draws: int | None = None,
+    accuracy: float | None = None,
+    size_error: bool = True,
+    errors: PulseErrors | None = None,
     scheduler: Scheduler = None,
     progress: Progress | None = None,
     correlation: str | None = None,
@@ -78,26 +51,77 @@ def simulate(
     With `correlation`, the infinite-temperature autocorrelation instead: "total" for that of the
     total spin, "local" for that of single spins.
     """
-    timed = as_timed(sequence)
-    setup = configure(sample, engine, seed, spins, draws, correlation)
-    counts = default_cycles(timed, setup.sample) if cycles is None else cycle_counts(cycles)
-    result = average(setup, axis_runs(timed, counts), scheduler, progress)
+    numerics = Numerics(
+        engine=engine,
+        seed=seed,
+        spins=spins,
+        size=size,
+        draws=draws,
+        accuracy=accuracy,
+        size_error=size_error,
+        scheduler=scheduler,
+    )
+    timed, loaded = as_timed(sequence), load_sample(sample)
+    configure(loaded, numerics, correlation)  # refuses before any work
+    counts = cycle_counts(default_cycles(timed, loaded, spins) if cycles is None else cycles)
+    runs = axis_runs(timed, counts, errors)
+    dynamics = axis_dynamics(timed, loaded, counts, runs, numerics, progress, correlation)
+    notes = (*timed.sequence.notes, *_unused_suggestions(timed, loaded), *dynamics.notes)
+    return replace(dynamics, notes=notes)
+
+
+def axis_dynamics(
+    timed: TimedSequence,
+    sample: Sample,
+    counts: tuple[int, ...],
+    runs: list[Run],
+    numerics: Numerics,
+    progress: Progress | None = None,
+    correlation: str | None = None,
+) -> Dynamics:
+    """The dynamics that `runs` measure: for each of `counts`, starts along x, y and z.
+
+    Each start has one run, or two with opposite readout signs, whose half difference counts.
+    """
+    signs = len(runs) // (len(counts) * len(AXES))
+    if signs == 2:
+        runs = [_read_backwards(run) if k % 2 else run for k, run in enumerate(runs)]
+    result = solve(configure(sample, numerics, correlation), runs, numerics, progress, signs)
+
+    def by_axis(values: Reals) -> dict[str, Reals]:
+        return dict(zip(AXES, values.reshape(-1, len(AXES)).T, strict=True))
+
+    size_error = None
+    if result.size_error is not None:
+        size_error = {a: _never_falling(v, counts) for a, v in by_axis(result.size_error).items()}
     return Dynamics(
         counts,
-        np.array(counts) * float(timed.cycle_time),
-        dict(zip(AXES, result.mean.reshape(-1, 3).T, strict=True)),
-        dict(zip(AXES, result.error.reshape(-1, 3).T, strict=True)),
+        np.array([float(count * timed.cycle_time) for count in counts]),
+        by_axis(result.mean),
+        by_axis(result.error),
+        size_error=size_error,
+        geometry=result.geometry,
         engine=result.engine,
         name=timed.name,
-        sample=setup.sample.name,
+        sample=sample.name,
         period_cycles=timed.period_cycles,
-        spins=setup.spins,
-        draws=setup.draws,
-        seed=seed,
+        spins=result.spins,
+        draws=result.draws,
+        seed=numerics.seed,
         error_bound=result.error_bound,
         observable=f"{correlation} correlation" if correlation else "polarization",
-        notes=(*timed.sequence.notes, *_unused_suggestions(timed, setup.sample)),
     )
+
+
+def _read_backwards(run: Run) -> Run:
+    x, y, z = run.read
+    return replace(run, read=(-x, -y, -z))
+
+
+def _never_falling(errors: Reals, counts: tuple[int, ...]) -> Reals:
+    """Two sizes whose curves cross agree there by chance, so no time is better than an earlier."""
+    order = np.argsort(counts, kind="stable")
+    return np.maximum.accumulate(errors[order])[order.argsort()]
 
 
 def _unused_suggestions(timed: TimedSequence, sample: Sample) -> Iterator[str]:
@@ -108,71 +132,23 @@ def _unused_suggestions(timed: TimedSequence, sample: Sample) -> Iterator[str]:
             yield f"{name} is {format_time(used)}, where {sample.name} suggests {wanted}."
 
 
-def t80(
-    sequence: SequenceLike,
-    sample: SampleLike = "dense-nv",
-    *,
-    engine: str = "auto",
-    seed: int = 0,
-    spins: int | None = None,
-    draws: int | None = None,
-    scheduler: Scheduler = None,
-    progress: Progress | None = None,
-) -> Coherence:
-    """When the polarization, averaged over draws and the three starts, first falls to 0.8.
-
-    It is read after every period up to 16, then eight times an octave, and interpolated.
-    """
-    timed = as_timed(sequence)
-    setup = configure(sample, engine, seed, spins, draws)
-    periods, mean, error = [0], np.ones(1), np.zeros(1)
-    with open_executor(scheduler) as executor:
-        for limit in _search_limits(timed, setup):
-            known = len(periods)
-            while periods[-1] < limit:
-                periods.append(periods[-1] + 2 ** max(periods[-1].bit_length() - 4, 0))
-            if len(periods) == known:
-                break
-            runs = axis_runs(timed, [count * timed.period_cycles for count in periods[known:]])
-            result = average(setup, runs, executor, progress, group=len(AXES))
-            mean, error = np.append(mean, result.mean), np.append(error, result.error)
-            if mean.min() <= T80_LEVEL:
-                break
-    time = np.array(periods) * float(timed.period)
-    crossing = first_crossing(time, mean)
-    if crossing is None:
-        return Coherence(float(time[-1]), 0.0, False, setup.engine)
-    bounds = (first_crossing(time, mean + sign * error) for sign in (-1, 1))
-    shifts = [abs(bound - crossing) for bound in bounds if bound is not None]
-    return Coherence(crossing, float(np.mean(shifts or math.nan)), True, setup.engine)
-
-
-def _search_limits(timed: TimedSequence, setup: Problem) -> Iterator[int]:
-    """How many periods each round of the search reaches. Most sequences need only the first."""
-    if not setup.takes_powers:
-        yield from (2**k for k in range(2, 13))
-        return
-    yield from (2**7, 2**14)
-    yield min(2**30, MOST_SEGMENTS // (2 * timed.period_cycles * len(cycle_drive(timed))))
-
-
-def default_cycles(sequence: SequenceLike, sample: SampleLike = "dense-nv") -> tuple[int, ...]:
+def default_cycles(
+    sequence: SequenceLike, sample: SampleLike = "dense-nv", spins: int | None = None
+) -> tuple[int, ...]:
     """Thirteen evenly spaced whole periods, from 0 to about four times T80.
 
     A few draws of a small, static likeness of the sample set the range, so this is quick.
+    `spins` says that an ensemble is an isolated cube.
     """
     timed, full = as_timed(sequence), load_sample(sample)
-    small = full.replace(
+    small = full.without_noise().replace(
         fields=full.fields[:5],
         couplings=[row for row in full.couplings if max(row[:2]) < 5],
-        spins=None,
+        spins=4 if full.is_ensemble and not full.is_infinite(spins) else None,
         draws=None,
-        t1=None,
-        dephasing_time=None,
-        bath=None,
-        signal=None,
     )
-    coherence = t80(timed, small, draws=32 if small.is_random else None)
+    draws = 128 if small.is_infinite() else 32
+    coherence = t80(timed, small, draws=draws, size_error=False)
     longest = 4 * coherence.time if coherence.reached else math.inf
     longest = min(longest, full.t1 or math.inf, 2 * (full.dephasing_time or math.inf))
     step = 1.0 if math.isinf(longest) else max(longest / float(timed.period) / 12, 1.0)

@@ -56,6 +56,8 @@ def _static_errors(sample: Sample) -> Iterator[tuple[str, str]]:
         yield "disorder", f"{format_frequency(sample.disorder)}, {sample.disorder_shape.title()}"
     if sample.detuning:
         yield "detuning", format_frequency(sample.detuning)
+    if sample.resonances:
+        yield "resonances", _listed([format_frequency(r.detuning) for r in sample.resonances])
     if sample.hyperfine != "none":
         yield "hyperfine", sample.hyperfine
     if sample.rotation_error or sample.rotation_error_spread:

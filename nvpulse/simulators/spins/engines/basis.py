@@ -29,6 +29,11 @@ def total_spin(spins: int, direction: Sequence[float]) -> Complexes:
     return np.asarray(total_sx(spins) * (x - 1j * y * (m[:, None] - m)) + z * np.diag(m))
 
 
+def leading_spin(spins: int, count: int, direction: Sequence[float]) -> Complexes:
+    """The total spin of the first `count` spins along `direction`."""
+    return np.kron(np.eye(2 ** (spins - count)), total_spin(count, direction))
+
+
 def static_hamiltonians(draws: Draws, interaction: tuple[float, float, float]) -> Reals:
     """H/2π without the drive, for each draw. It is real, whatever the interaction."""
     gx, gy, gz = interaction

@@ -1,15 +1,13 @@
 """Which engine serves a request, and with how many draws."""
 
+from dataclasses import replace
+
 from nvpulse.errors import InputError, quote, suggest
+from nvpulse.simulators.spins.draws import Geometry
 from nvpulse.simulators.spins.engines.job import Problem
-from nvpulse.simulators.spins.sample import (
-    LARGEST_SEED,
-    MOST_DRAWS,
-    MOST_SPINS,
-    Sample,
-    SampleLike,
-    load_sample,
-)
+from nvpulse.simulators.spins.keys import LARGEST_SEED, MOST_DRAWS, MOST_SPINS
+from nvpulse.simulators.spins.numerics import Numerics
+from nvpulse.simulators.spins.sample import Sample, SampleLike, load_sample
 from nvpulse.units import whole_number
 
 MOST_SPINS_OF = {
@@ -20,45 +18,60 @@ MOST_SPINS_OF = {
     "dtwa-average": MOST_SPINS,
 }
 CORRELATIONS = ("total", "local")
+PROBE_SPINS, BOX_SPINS = 4, 64
+"""The default sizes of a probe cluster and of a periodic box."""
 
 
 def configure(
-    sample: SampleLike,
-    engine: str,
-    seed: int,
-    spins: int | None,
-    draws: int | None,
-    correlation: str | None = None,
+    sample: SampleLike, numerics: Numerics, correlation: str | None = None, *, smooth: bool = False
 ) -> Problem:
     """Check a request and fill in its defaults. The runs play no part, so they cannot sway it."""
-    loaded = load_sample(sample)
-    size = loaded.spin_count(spins)
+    loaded, engine = load_sample(sample), numerics.engine
+    spins = _spin_count(loaded, numerics)
     if correlation not in (None, *CORRELATIONS):
         hint = suggest(str(correlation), CORRELATIONS)
         raise InputError(f"Unknown correlation {quote(correlation)}. {hint}")
     if engine == "auto":
-        engine = "state-vector" if correlation else automatic_engine(loaded, size)
-    _check_engine(engine, loaded, size, correlation)
-    count = loaded.draws if draws is None else whole_number(draws, "draws", 1, MOST_DRAWS)
+        engine = "state-vector" if correlation else automatic_engine(loaded, spins)
+    _check_engine(engine, loaded, spins, correlation)
+    geometry: Geometry = "isolated"
+    if loaded.is_infinite(numerics.spins):
+        geometry = "periodic" if "dtwa" in engine else "probe"
+    seed = whole_number(numerics.seed, "seed", 0, LARGEST_SEED)
+    problem = Problem(loaded, engine, seed, spins, 1, correlation, geometry, smooth)
+    asked = numerics.draws
+    count = loaded.draws if asked is None else whole_number(asked, "draws", 1, MOST_DRAWS)
     if not is_stochastic(loaded, engine, correlation):
-        count = 1
-    elif count is None:
-        count = _default_draws(engine, size)
-        # Draws take turns among the spins, and among the hyperfine lines.
-        turns = size if correlation == "local" and loaded.fields else len(loaded.hyperfine_lines)
-        count += -count % turns
-    return Problem(
-        loaded, engine, whole_number(seed, "seed", 0, LARGEST_SEED), size, count, correlation
-    )
+        return problem
+    return replace(problem, draws=count or _default_draws(problem))
+
+
+def _spin_count(sample: Sample, numerics: Numerics) -> int:
+    if numerics.size is not None:
+        sample.check_infinite(numerics.spins)
+        return whole_number(
+            numerics.size, "size", 2 if "dtwa" in str(numerics.engine) else 1, MOST_SPINS
+        )
+    if not sample.is_infinite(numerics.spins):
+        return sample.spin_count(numerics.spins)
+    if "dtwa" in str(numerics.engine):
+        return BOX_SPINS
+    # A density matrix of four spins costs thirty times as much as one of three.
+    takes_lindblad = numerics.engine == "auto" and _only_relaxes(sample)
+    return 3 if takes_lindblad or numerics.engine == "lindblad" else PROBE_SPINS
 
 
 def automatic_engine(sample: Sample, spins: int) -> str:
     """The fastest engine that makes no approximation, as long as there is one."""
-    if sample.relaxes and not (sample.bath or sample.signal) and spins <= 5 - sample.is_random:
+    if _only_relaxes(sample) and spins <= (4 if sample.is_random else 5):
         return "lindblad"
     if spins <= (7 if sample.is_noisy else 10):
         return "exact"
     return "state-vector" if spins <= 22 else "dtwa"
+
+
+def _only_relaxes(sample: Sample) -> bool:
+    return sample.relaxes and not (sample.bath or sample.signal)
 
 
 def is_stochastic(sample: Sample, engine: str, correlation: str | None) -> bool:
@@ -88,10 +101,34 @@ def _check_engine(engine: str, sample: Sample, spins: int, correlation: str | No
         )
 
 
-def _default_draws(engine: str, spins: int) -> int:
+def _default_draws(problem: Problem) -> int:
+    """Whole rounds of the turns that draws take among the spins, or among the lines."""
+    sample = problem.sample
+    if problem.geometry == "probe":
+        count = _probe_draws(problem)
+    else:
+        count = _whole_cluster_draws(problem.engine, problem.spins)
+    if problem.is_smooth or problem.geometry == "isolated":
+        count *= len(sample.resonances) or 1
+    is_local = problem.correlation == "local" and sample.fields
+    return count + -count % (problem.spins if is_local else sample.line_count)
+
+
+def _whole_cluster_draws(engine: str, spins: int) -> int:
     """Fewer for more spins: each costs more, and averages over more surroundings."""
     if "dtwa" in engine:
         return min(max(800 // spins, 2), 200)
     if engine == "lindblad" and spins > 3:
         return 64 if spins == 4 else 4
     return max(200 >> max(spins - 6, 0), 2)
+
+
+def _probe_draws(problem: Problem) -> int:
+    """Many, since each gives the reading of one spin only. Smooth draws get by with fewer."""
+    if problem.engine == "lindblad":
+        count = 600 if problem.spins <= 3 else 64
+    elif problem.engine == "exact" and not problem.sample.is_noisy:
+        count = 2000 >> max(problem.spins - 4, 0)
+    else:
+        count = 400 >> max(problem.spins - 5, 0)
+    return max(min(count, 200) if problem.is_smooth else count, 32)

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from nvpulse.simulators.spins.draws import Draws
+from nvpulse.simulators.spins.draws import Draws, Geometry, Selection, draw
 from nvpulse.simulators.spins.sample import Sample
+from nvpulse.simulators.spins.smoothing import smooth_draw
 from nvpulse.types import Reals
 
 Tick = Callable[[float], None]
@@ -13,7 +14,7 @@ Tick = Callable[[float], None]
 
 @dataclass(frozen=True)
 class Problem:
-    """A checked request, with every default filled in."""
+    """A checked request, with every default filled in. `is_smooth` asks for `smooth_draw`."""
 
     sample: Sample
     engine: str
@@ -21,6 +22,17 @@ class Problem:
     spins: int
     draws: int
     correlation: str | None = None
+    geometry: Geometry = "isolated"
+    is_smooth: bool = False
+
+    @property
+    def selection(self) -> Selection:
+        return Selection(self.geometry, self.spins, self.seed)
+
+    @property
+    def read_spins(self) -> int:
+        """A reading is the mean of this many spins, from spin 0 on."""
+        return 1 if self.geometry == "probe" else self.spins
 
     @property
     def takes_powers(self) -> bool:
@@ -28,7 +40,9 @@ class Problem:
         return self.engine == "lindblad" or (self.engine == "exact" and not self.sample.is_noisy)
 
     def draw(self, indices: range) -> Draws:
-        return self.sample.draw(indices, spins=self.spins, seed=self.seed)
+        if self.is_smooth:
+            return smooth_draw(self.sample, self.selection, self.draws, indices)
+        return draw(self.sample, self.selection, indices)
 
 
 @dataclass(frozen=True)

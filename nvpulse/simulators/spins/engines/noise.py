@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nvpulse.jit import inner, kernel
-from nvpulse.simulators.spins.draws import Stream, normals, uniforms
 from nvpulse.simulators.spins.engines.job import Problem
 from nvpulse.simulators.spins.engines.schedule.slicing import Piece
+from nvpulse.simulators.spins.randomness import Stream, uniforms
 from nvpulse.simulators.spins.sample import GYROMAGNETIC_RATIO, Sample
 from nvpulse.types import Complexes, Reals
 
@@ -26,7 +26,7 @@ def start_clocks(setup: Problem, indices: range) -> Reals:
     clocks = np.zeros((len(indices), BATH + setup.spins))
     clocks[:, SIGNAL_PHASE] = math.radians(setup.sample.signal.phase if setup.sample.signal else 0)
     clocks[:, KEY] = uniforms(setup.seed, Stream.NOISE, indices, 1)[:, 0] * 2**53
-    clocks[:, BATH:] = normals(setup.seed, Stream.BATH, indices, setup.spins)
+    clocks[:, BATH:] = setup.selection.normals(Stream.BATH, indices)
     return clocks
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from nvpulse.simulators.spins.drive import Run
-from nvpulse.simulators.spins.engines.dense import fused_kernel, matrices
+from nvpulse.simulators.spins.engines.dense import fused, matrices
 from nvpulse.simulators.spins.engines.job import Job, Problem
 from nvpulse.simulators.spins.engines.schedule.matrix_program import (
     APPLY,
@@ -30,8 +30,6 @@ def prepare(setup: Problem, runs: Sequence[Run]) -> Job:
     seconds = products * (5e-8 + 2e-10 * d**3) + vectors * (3e-8 + 3e-10 * d**2)
     held = 16 * d * (d * (plan.matrix_slots + 6) + plan.state_slots)
     if setup.spins <= _MOST_SMALL_SPINS and setup.sample.is_axial:
-        return Job(
-            partial(fused_kernel.run_plan, setup, plan), seconds, 24 * d * d, bytes_per_task=held
-        )
+        return Job(partial(fused.run_plan, setup, plan), seconds, 24 * d * d, bytes_per_task=held)
     values = partial(matrices.run_plan, matrices.Unitaries, setup, plan)
     return Job(values, seconds, held, seconds_per_task=1e-5 * len(plan.operations))

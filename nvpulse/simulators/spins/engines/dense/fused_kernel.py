@@ -5,72 +5,26 @@ d real parts, then d imaginary parts. d is a multiple of four.
 """
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nvpulse.jit import inner, kernel
-from nvpulse.simulators.spins.draws import Draws
-from nvpulse.simulators.spins.engines import basis
-from nvpulse.simulators.spins.engines.job import Problem, Tick
-from nvpulse.simulators.spins.engines.schedule.matrix_program import (
-    APPLY,
-    LEAF,
-    PRODUCT,
-    START,
-    MatrixProgram,
-)
-from nvpulse.simulators.spins.engines.simd import aligned, load, spread, store, zeros
+from nvpulse.simulators.spins.engines.schedule.matrix_program import APPLY, LEAF, PRODUCT, START
+from nvpulse.simulators.spins.engines.simd import load, spread, store, zeros
 from nvpulse.simulators.spins.engines.states import pauli_sum
 from nvpulse.types import Complexes, Reals
 
-_UNROLLED_SPINS = 4
-_SCRATCH = 3
+SCRATCH = 3
 """Matrices at the front of `m`."""
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(n) for n in range(32)])
 _REACH = np.array([(1e-16 * math.factorial(n)) ** (1 / n) for n in range(4, 29, 4)])
 """The largest norm for which 4, 8, 12... terms of the exponential series are exact."""
 
 
-def run_plan(setup: Problem, plan: MatrixProgram, indices: range, tick: Tick) -> Reals:
-    draws, spins = setup.draw(indices), max(setup.spins, 2)
-    if setup.spins == 1:
-        # An unread second spin fills the vector registers.
-        fields = np.pad(draws.fields, ((0, 0), (0, 1)))
-        draws = Draws(fields, np.zeros((len(draws), 2, 2)), draws.rotation_errors)
-    d, sz = 2**spins, basis.magnetisation(spins)
-    terms, norms = _terms(spins, setup.sample.interaction)
-    factors = np.hstack([draws.fields, draws.couplings[:, np.tri(spins, k=-1, dtype=bool)]])
-    turns = plan.phases[:, None] * sz
-    values = np.empty((len(draws), len(plan.reads)))
-    _run(
-        (plan.operations, plan.leaves, plan.reads),
-        np.array([basis.polarized(spins, start) for start in plan.starts]),
-        np.stack([np.cos(turns), -np.sin(turns)], axis=1),
-        ((factors @ terms).reshape(-1, d, d), np.abs(factors) @ norms, 1 + draws.rotation_errors),
-        (basis.total_sx(spins), sz, setup.spins, (0,) * spins if spins <= _UNROLLED_SPINS else ()),
-        aligned((_SCRATCH + plan.matrix_slots) * 2 * d * d),
-        np.empty((plan.state_slots, d), dtype=complex),
-        values,
-    )
-    tick(len(indices))
-    return values
-
-
-@lru_cache(maxsize=8)
-def _terms(spins: int, interaction: tuple[float, float, float]) -> tuple[Reals, Reals]:
-    """What each field and each coupling multiplies in the Hamiltonian, and the norm of that."""
-    ones = np.eye(spins * (spins + 1) // 2)
-    couplings = np.zeros((len(ones), spins, spins))
-    couplings[:, np.tri(spins, k=-1, dtype=bool)] = ones[:, spins:]
-    terms = basis.static_hamiltonians(Draws(ones[:, :spins], couplings, ones[0]), interaction)
-    return terms.reshape(len(ones), -1), np.abs(terms).sum(axis=2).max(axis=1)
-
-
 @kernel
-def _run(
+def run_program(
     plan: tuple[NDArray[np.int64], Reals, Reals],
     starts: Complexes,
     turns: Reals,
@@ -85,13 +39,12 @@ def _run(
     sx, sz, spins, unrolled = cluster
     # A tuple's length is part of its type, so the compiler knows d and can unroll the loops.
     d = 1 << len(unrolled) if len(unrolled) else len(sz)
-    spins = len(unrolled) if len(unrolled) > 2 else spins
     size = 2 * d * d
     for draw in range(len(static)):
         for row in range(len(operations)):
             kind, target, source = operations[row, 0], operations[row, 1], operations[row, 2]
             phase, entry = operations[row, 4], operations[row, 5]
-            matrix, out = (_SCRATCH + operations[row, 3]) * size, (_SCRATCH + target) * size
+            matrix, out = (SCRATCH + operations[row, 3]) * size, (SCRATCH + target) * size
             if kind == LEAF:
                 time, detuning = math.tau * leaves[entry, 0], leaves[entry, 3]
                 angle = leaves[entry, 1] * gains[draw]
@@ -105,7 +58,7 @@ def _run(
             elif kind == PRODUCT:
                 if phase:
                     matrix = _turn(m, matrix, turns, phase, d)
-                _multiply(m, out, matrix, (_SCRATCH + source) * size, d)
+                _multiply(m, out, matrix, (SCRATCH + source) * size, d)
             elif kind == START:
                 for k in range(d):
                     states[target, k] = starts[entry, k]

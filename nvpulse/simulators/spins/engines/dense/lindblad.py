@@ -42,6 +42,7 @@ def prepare(setup: Problem, runs: Sequence[Run]) -> Job:
 class Superoperators:
     def __init__(self, setup: Problem, draws: Draws) -> None:
         self._spins, d = setup.spins, 2**setup.spins
+        self._read_spins = setup.read_spins
         self._transposed = np.arange(d * d).reshape(d, d).T.ravel()
         sz = basis.magnetisation(setup.spins)
         self._orders = (sz[:, None] - sz).ravel(order="F")[:, None]
@@ -77,9 +78,9 @@ class Superoperators:
         return np.tile(vector[:, None], (len(self._gains), 1, 1))
 
     def read(self, states: Reals, direction: Sequence[float]) -> Reals:
-        spin = self._vector(basis.total_spin(self._spins, direction))
+        spin = self._vector(basis.leading_spin(self._spins, self._read_spins, direction))
         trace = states[:, :: 2**self._spins + 1, 0].sum(axis=1)
-        return states[:, :, 0] @ spin * 2 / (self._spins * trace)
+        return states[:, :, 0] @ spin * 2 / (self._read_spins * trace)
 
 
 def _jump_operators(setup: Problem) -> list[qutip.Qobj]:

@@ -67,6 +67,7 @@ class Unitaries:
 
     def __init__(self, setup: Problem, draws: Draws) -> None:
         self._spins, self._axial = setup.spins, setup.sample.is_axial
+        self._read_spins = setup.read_spins
         self._static = basis.static_hamiltonians(draws, setup.sample.interaction)
         self._gains = 1 + draws.rotation_errors[:, None, None]
         self._sz = basis.magnetisation(setup.spins)
@@ -114,4 +115,4 @@ class Unitaries:
 
     def read(self, states: Complexes, direction: Sequence[float]) -> Reals:
         x, y, z = map(float, direction)
-        return pauli_sums(states[:, :, 0], 0, self._spins, x, y, z) / self._spins
+        return pauli_sums(states[:, :, 0], 0, self._read_spins, x, y, z) / self._read_spins

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from nvpulse.simulators.spins.draws import Stream
 from nvpulse.simulators.spins.drive import Vector
 from nvpulse.simulators.spins.engines import basis, noise
 from nvpulse.simulators.spins.engines.dtwa.pair_kernel import TRAJECTORIES
 from nvpulse.simulators.spins.engines.job import Problem
+from nvpulse.simulators.spins.randomness import Stream
 from nvpulse.types import Complexes, Reals
 
 State = tuple[Reals, Reals]

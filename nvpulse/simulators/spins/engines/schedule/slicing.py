@@ -51,7 +51,7 @@ def cut_for_noise(sample: Sample, segment: Segment, detuning: float) -> Slices:
 
 
 def cut(sample: Sample, segment: Segment, detuning: float) -> Slices:
-    fields = np.abs(np.add(sample.fields or 0.0, sample.detuning + detuning)).max()
+    fields = np.abs(sample.line_centres + detuning).max()
     fields += 3 * sample.disorder + max(sample.hyperfine_lines) + coupling_rate(sample)
     fields += 3 * sample.bath.strength if sample.bath else 0
     fields += GYROMAGNETIC_RATIO * abs(sample.signal.amplitude) if sample.signal else 0

@@ -6,7 +6,6 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from nvpulse.simulators.spins.draws import Stream
 from nvpulse.simulators.spins.drive import Run, Vector
 from nvpulse.simulators.spins.engines import basis, noise
 from nvpulse.simulators.spins.engines.job import Job, Problem
@@ -15,6 +14,7 @@ from nvpulse.simulators.spins.engines.schedule.traversal import Method, Passage,
 from nvpulse.simulators.spins.engines.schedule.tree import Tree
 from nvpulse.simulators.spins.engines.state_vector import chebyshev
 from nvpulse.simulators.spins.engines.states import pauli_sums, turn_spin
+from nvpulse.simulators.spins.randomness import Stream
 from nvpulse.types import Complexes, Reals
 
 State = tuple[Complexes, Reals]
@@ -49,9 +49,11 @@ class _Stepper:
         self._propagator = chebyshev.Propagator(setup.draw(draw), setup.sample.interaction)
         self._series = lru_cache(1024)(self._propagator.series)
         self._clock = noise.start_clocks(setup, draw)[0]
-        followed = index % setup.spins
+        followed = index % setup.read_spins
         is_local = setup.correlation == "local"
-        self._watched = (followed, followed + 1) if is_local else (0, setup.spins)
+        self._prepared = (followed, followed + 1) if is_local else (0, setup.read_spins)
+        # In an infinite ensemble, the total's correlation is what one spin hands on to all.
+        self._watched = (0, setup.spins) if setup.correlation == "total" else self._prepared
 
     def start(self, direction: Vector) -> State:
         if not self._setup.correlation:
@@ -62,11 +64,11 @@ class _Stepper:
         return state, self._clock
 
     def _typical_state(self) -> Complexes:
-        """A random state that stands for ρ ∝ 1 + Σσz/n, over the n watched spins.
+        """A random state that stands for ρ ∝ 1 + Σσz/n, over the n prepared spins.
 
         Their Σ⟨σ⟩ is then the normalised autocorrelation, with an error near √(n/2^N).
         """
-        first, last = self._watched
+        first, last = self._prepared
         index = np.arange(2**self._setup.spins, dtype=np.uint32)
         ups = last - first - np.bitwise_count(index & (1 << last) - (1 << first))
         random = np.random.default_rng([self._setup.seed, Stream.START, self._index])
@@ -88,4 +90,4 @@ class _Stepper:
 
     def read(self, state: State, direction: Vector) -> float:
         total = pauli_sums(state[0][None], *self._watched, *map(float, direction))[0]
-        return total if self._setup.correlation else total / self._setup.spins
+        return total if self._setup.correlation else total / self._setup.read_spins

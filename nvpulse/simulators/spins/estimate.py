@@ -1,0 +1,46 @@
+"""A mean over draws, beside the calculations that tell its error of size."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from nvpulse.simulators.executor import Executor
+from nvpulse.simulators.spins import size
+from nvpulse.simulators.spins.averaging import Average
+from nvpulse.simulators.spins.drive import Run
+from nvpulse.simulators.spins.engines.job import Problem
+from nvpulse.types import Progress, Reals
+
+
+class Estimate:
+    """The `main` average of a problem, and smaller ones on the same draws."""
+
+    def __init__(
+        self, problem: Problem, runs: Sequence[Run], group: int, *, with_size_error: bool
+    ) -> None:
+        self.main = Average(problem, runs, group)
+        others = size.comparisons(problem) if with_size_error else []
+        self._others = [Average(other, runs, group) for other in others]
+
+    @property
+    def seconds_per_draw(self) -> float:
+        return sum(each.job.seconds_per_draw for each in (self.main, *self._others))
+
+    @property
+    def size_error(self) -> Reals | None:
+        if not self._others:
+            return None
+        means = [other.mean for other in self._others]
+        return size.size_error(self.main.problem, self.main.mean, means)
+
+    def extend(self, draws: int, executor: Executor, progress: Progress | None) -> None:
+        """Go on until there are `draws`. Each average moves `progress` by its share of the time."""
+        first, spent = self.main.draws, 0.0
+
+        def report(before: float, seconds: float, share: float) -> None:
+            if progress is not None:
+                done = min((before + share * seconds) / self.seconds_per_draw, 1)
+                progress(first + done * (draws - first), draws)
+
+        for average in (self.main, *self._others):
+            average.extend(draws, executor, partial(report, spent, average.job.seconds_per_draw))
+            spent += average.job.seconds_per_draw

@@ -1,0 +1,38 @@
+"""How a simulation is computed, as one value that is handed on whole."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from nvpulse.simulators.executor import Scheduler
+
+_RECORDED = ("seed", "spins", "draws", "engine")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Numerics:
+    """The keywords of `simulate` that say how to compute, which its docstring explains."""
+
+    engine: str = "auto"
+    seed: int = 0
+    spins: int | None = None
+    size: int | None = None
+    draws: int | None = None
+    accuracy: float | None = None
+    size_error: bool = True
+    scheduler: Scheduler = None
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """As `simulate`, `t80` and `evolve` take them."""
+        return dict(vars(self))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What a stored run keeps. An isolated cube has no `size`, as in every older run."""
+        keys = _RECORDED if self.size is None else (*_RECORDED, "size")
+        return {key: getattr(self, key) for key in keys}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Numerics":
+        """From `to_dict`. Other keys are passed over."""
+        return cls(**{key: stored[key] for key in (*_RECORDED, "size") if key in stored})
