@@ -88,9 +88,11 @@ def from_text(text: str, *, unit: str | None = None, name: str = "pasted") -> Se
         >>> nv.from_text("(tau/2 180@x tau/2)*2").to_pulse_text()
         'tau*0.5 180@+x tau*0.5 tau*0.5 180@+x tau*0.5'
     """
-    if not isinstance(text, str):
-        raise InputError(f"Expected text, not a {type(text).__name__}.")
+    if odd := [each for each in (text, name) if not isinstance(each, str)]:
+        raise InputError(f"Expected text, not a {type(odd[0]).__name__}.")
     refuse_large(len(text), "The text")
+    if unit is not None:
+        seconds_in(unit, "--unit")
     return _from_text(tidy(text), "", "pasted text", unit, name)
 
 

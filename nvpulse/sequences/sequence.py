@@ -249,6 +249,8 @@ class Sequence(Plottable):
             >>> float(nv.load("xy4").timed("80 ns", "10 ns").cycle_time)
             4e-07
         """
+        if not isinstance(shape, Shape):
+            raise InputError(f'shape: {quote(shape)} is no Shape. Give one like Shape("gaussian").')
         gap = parse_time(tau, "tau") if tau is not None else self.tau or DEFAULT_TAU
         own_t90 = DEFAULT_T90 if self.t90 is None else self.t90
         quarter = own_t90 if t90 is None else parse_time(t90, "t90")

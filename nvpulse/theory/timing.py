@@ -8,7 +8,7 @@ from nvpulse.errors import refuse_unknown
 from nvpulse.sequences import SQUARE, SequenceLike, Shape, TimedSequence
 from nvpulse.sequences.loading import as_sequence
 from nvpulse.sequences.sequence import TauFrom
-from nvpulse.theory.interactions import Interaction
+from nvpulse.theory.interactions import Interaction, native_couplings
 from nvpulse.theory.targets import engineered, retarget
 from nvpulse.units import Value
 
@@ -72,4 +72,4 @@ def timed(
             found = replace(found, target=sequence.target, kept_disorder=sequence.kept_disorder)
             found = retarget(found)
     aims = timing.get("lambda_"), timing.get("couplings"), timing.get("keep_disorder")
-    return engineered(found, *aims, interaction=interaction)
+    return engineered(found, *aims, interaction=native_couplings(interaction))

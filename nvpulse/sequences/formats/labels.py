@@ -97,6 +97,7 @@ def is_remark(cells: list[str], *, spaced: bool) -> bool:
 
 def seconds_in(unit: str, place: str) -> Fraction | None:
     """The size of a unit of time, or None for τ."""
+    unit = str(unit)
     if unit.strip().lower() in (TAU, "τ"):
         return None
     return unit_scale(unit, "s", place)
