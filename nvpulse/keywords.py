@@ -13,10 +13,12 @@ _PYTHON_NAMES = {
     "xyz": "couplings=",
 }
 _SWITCHES = ("best", "force", "overwrite", "resume", "snap", "start", "strict", "table", "watch")
+_NUMBER = r"[-+]?\d(?:[^\s;)]*[^\s.,;:)])?"
+_WORD = r"(?:[pnum]?s|tau|samples|centres|edges|auto|exact|lindblad|state-vector|dtwa[\w-]*)\b"
 # Quoted text is the user's own, or a whole command to type.
+_QUOTED = r"`[^`]*`|(?<!\w)'[^'\n]*'(?!\w)"
 _FLAG = re.compile(
-    r"""`[^`]*`|(?<!\w)'[^'\n]*'(?!\w)|(?<![\w/\\.-])--(?P<flag>[a-z][a-z0-9-]*)"""
-    r"(?:[ =](?P<value>[-+]?\d(?:[^\s;)]*[^\s.,;:)])?|(?:[pnum]?s|tau|samples|centres|edges)\b))?"
+    rf"{_QUOTED}|(?<![\w/\\.-])--(?P<flag>[a-z][a-z0-9-]*)(?:[ =](?P<value>{_NUMBER}|{_WORD}))?"
 )
 _commands_running = 0
 
