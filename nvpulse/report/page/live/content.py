@@ -107,7 +107,7 @@ def _across(result: Result, data: Data) -> dict[str, Any] | None:
     played = axis if axis.name == "cycles" else _as_played(data, axis)
     # Cells need distinct places, and rounding can give two requests one λ.
     placed = played if len(set(of_rows(played.name))) == data.shape[0] else axis
-    names = [f"{played.label} = {_text(value, played)}" for value in of_rows(played.name)]
+    names = [f"{axis.label} = {_text(value, played)}" for value in of_rows(played.name)]
     if axis.name == "couplings":
         asked = zip(*(of_rows(f"g{each}_requested") for each in "xyz"), strict=True)
         names = [f"g = ({', '.join(f'{g:z.3g}' for g in each)})" for each in asked]

@@ -139,7 +139,7 @@ function showHeader(run) {
 
 function subjectOf({ hardware, bench, sample, started, ended, data }) {
   const where = hardware ? `On the real instruments of ${bench}` : `On an emulated ${bench}, with ${sample}`;
-  const when = `started ${moment(new Date(started))}${ended ? `, ran for ${duration((Date.parse(ended) - Date.parse(started)) / 1e3)}` : ""}`;
+  const when = `started ${moment(new Date(started))}${ended ? `, ended ${moment(new Date(ended))}` : ""}`;
   if (!data) return `${where} · ${when}`;
   const passes = [...new Set(data.averages.map((count) => +count.toFixed(count < 1 ? 2 : 1)))].join(" to ");
   return `${where} · ${when} · ${data.points.toLocaleString("en")} point${data.points > 1 ? "s" : ""}, ${passes} × ${data.repetitions.toLocaleString("en")} repetitions`;
@@ -205,7 +205,7 @@ function showResult(present, laid) {
       show();
     };
     // The charts share what the window has left, so that a laptop needs no scrolling.
-    const room = innerHeight - (byId("maps").getBoundingClientRect().top + scrollY) - (hasMaps ? 90 : 170);
+    const room = innerHeight - (byId("maps").getBoundingClientRect().top + scrollY) - (hasMaps ? 124 : 170 + 18 * laid.length);
     const height = Math.round(Math.max(Math.min(room / (hasMaps ? 2 : 1), 0.6 * byId("maps").clientWidth), hasMaps ? 200 : 240));
     // While the charts are gone the page is shorter, and the browser would scroll up.
     document.body.style.minHeight = `${document.body.offsetHeight}px`;

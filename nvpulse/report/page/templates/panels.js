@@ -134,9 +134,10 @@ function trend(values) {
   const known = finite(values);
   const count = Math.ceil(known.length / 10);
   const [first, last] = [known.slice(0, count), known.slice(-count)].map((part) => part.reduce((a, b) => a + b) / count);
+  const text = (value) => signed(Math.abs(value) < 999 ? value.toPrecision(3) : value.toFixed(0));
   const change = (100 * (last - first)) / Math.abs(first);
-  const drift = `, from ${written(first, 0, "", 3)} (${change < 0 ? "−" : "+"}${Math.abs(change).toFixed(1)} %)`;
-  return written(last, 0, "", 3) + (known.length > 1 && first ? drift : "");
+  const drift = `, from ${text(first)} (${change < 0 ? "−" : "+"}${Math.abs(change).toFixed(1)} %)`;
+  return text(last) + (known.length > 1 && first ? drift : "");
 }
 
 function historyCharts({ history, counts_photons: countsPhotons }) {

@@ -85,7 +85,7 @@ class Axis {
 
   /** [value, text] for marks about `spacing` pixels apart. */
   ticks(spacing) {
-    const count = Math.max(Math.abs(this.to - this.from) / spacing, 2);
+    const count = Math.max(Math.abs(this.to - this.from) / spacing, 3);
     if (this.knee) {
       const [first, last] = [Math.log10(this.knee), Math.log10(this.high)];
       const powers = multiples(Math.ceil((last - first) / (1.4 * count)), first, last);
@@ -100,7 +100,7 @@ class Axis {
       return multiples(step, this.start - zone, this.end - zone).map((value) => [value + zone, text(new Date(1e3 * (value + zone)))]);
     }
     const decade = 10 ** Math.floor(Math.log10(rough));
-    const step = decade * [1, 2, 5, 10].find((each) => each * decade >= 0.8 * rough);
+    const step = decade * [1, 2, 5, 10].find((each) => each * decade >= 0.7 * rough);
     const places = Math.max(-Math.floor(Math.log10(step / this.factor) + 1e-9), 0);
     const isLong = places > 6 || Math.max(-this.low, this.high) / this.factor >= 1e6;
     const text = (value) => (isLong && value ? (+value.toPrecision(9)).toExponential().replace("+", "") : value.toFixed(places));
