@@ -36,7 +36,8 @@ def predict(
         how = dict(record.simulation)
         sample = how.pop("sample")
     if (spins, draws) != (None, None):
-        how = {"spins": how.get("spins") if spins is None else spins, "draws": draws}
+        kept = {key: how[key] for key in ("spins", "size") if key in how}
+        how = {**(kept if spins is None else {"spins": spins}), "draws": draws}
     loaded = load_sample(sample)
     bright = loaded.replace(optics={**dict(loaded.optics), "count_rate": _COUNT_RATE})
     with emulate(record.load_bench(), bright, seed=record.seed or 0, **how) as lab:

@@ -24,6 +24,7 @@ Result = TypeVar("Result")
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 60
 
+_REMEDY = "Start one with `dask scheduler`, and give its address like tcp://HOST:8786."
 _task = threading.local()
 
 
@@ -75,20 +76,28 @@ Scheduler = str | Executor | None
 """A Dask scheduler's address, an open `Executor`, or None for local threads."""
 
 
+def check_scheduler(scheduler: object) -> None:
+    """Refuse what cannot be a `Scheduler`, without connecting to anything."""
+    if scheduler is None or isinstance(scheduler, Executor):
+        return
+    if isinstance(scheduler, str) and not scheduler.strip():
+        raise InputError(f"The scheduler's address is empty. {_REMEDY}")
+    if not isinstance(scheduler, str) or len(scheduler.split()) > 1:
+        raise InputError(f"--scheduler is {quote(scheduler)}, which is no address. {_REMEDY}")
+
+
 @contextmanager
 def open_executor(scheduler: Scheduler = None) -> Iterator[Executor]:
     """An executor that stays connected for any number of maps."""
+    check_scheduler(scheduler)
     if scheduler is None or isinstance(scheduler, Executor):
         yield scheduler or Executor()
         return
     distributed = import_extra("distributed", "distributed")
-    remedy = "Start one with `dask scheduler`, and give its address like tcp://HOST:8786."
-    if not scheduler.strip():
-        raise InputError(f"The scheduler's address is empty. {remedy}")
     try:
         client = distributed.Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler at {quote(scheduler)}: {error}. {remedy}") from error
+        raise InputError(f"No Dask scheduler at {quote(scheduler)}: {error}. {_REMEDY}") from error
     with client:
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)

@@ -82,20 +82,69 @@ class Dynamics(Plottable):
 
         None if the cycle counts do not bracket that moment within a factor of ten.
         """
-        counts, first = np.unique(self.cycles, return_index=True)
-        whole = first[counts % self.period_cycles == 0]
-        time, mean = self.time[whole], self.mean[whole]
-        if len(whole) and self.cycles[whole[0]] == self.period_cycles:
-            time, mean = np.append(0.0, time), np.append(1.0, mean)
+        time, mean = self._whole_periods(self.mean, 1)
         crossing = first_crossing(time, mean)
         if crossing is None:
             return None
         before, after = time[time < crossing].max(), time[time >= crossing].min()
-        period = self.time[whole[-1]] / self.cycles[whole[-1]] * self.period_cycles
+        period = self.time.max() / max(self.cycles) * self.period_cycles
         return crossing if after <= 10.001 * max(before, period) else None
 
+    @property
+    def t80_size_error(self) -> float | None:
+        """How far `t80` may be from that of the infinite diamond, in seconds, if that is known."""
+        if self.size_error is None or self.t80 is None:
+            return None
+        time, mean = self._whole_periods(self.mean, 1)
+        _, error = self._whole_periods(np.mean(list(self.size_error.values()), axis=0), 0)
+        shift = crossing_error(time, mean, error)
+        return shift if np.isfinite(shift) else None
+
+    def _whole_periods(self, values: Reals, at_start: float) -> tuple[Reals, Reals]:
+        counts, first = np.unique(self.cycles, return_index=True)
+        whole = first[counts % self.period_cycles == 0]
+        if len(whole) and self.cycles[whole[0]] == self.period_cycles:
+            return np.append(0.0, self.time[whole]), np.append(at_start, values[whole])
+        return self.time[whole], values[whole]
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The keywords of `simulate` or `dry_run` that compute the same values again."""
+        count = "spins" if self.geometry == "isolated" else "size"
+        return {"engine": self.engine, count: self.spins, "draws": self.draws}
+
+    def to_xarray(self) -> Any:
+        """The polarization and its errors as an xarray Dataset over `start` and `cycles`.
+
+        Examples:
+            >>> dict(nv.simulate("xy8", "pair", [0, 1]).to_xarray().sizes)
+            {'start': 3, 'cycles': 2}
+        """
+        from xarray import Dataset
+
+        tables = {"polarization": self.polarization, "error": self.error}
+        tables |= {"size_error": self.size_error} if self.size_error else {}
+        variables: dict[str, Any] = {
+            name: (("start", "cycles"), np.array(list(table.values())))
+            for name, table in tables.items()
+        }
+        if (converged := self.converged) is not None:
+            variables["converged"] = ("cycles", converged)
+        coordinates = {
+            "start": list(self.polarization),
+            "cycles": list(self.cycles),
+            "time": ("cycles", self.time, {"units": "s"}),
+        }
+        keys = ("sample", "engine", "geometry", "spins", "draws", "observable")
+        facts = {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+        # netCDF holds no whole number over 64 bits, which a seed may have.
+        return Dataset(
+            variables, coordinates, {"sequence": self.name, "seed": str(self.seed), **facts}
+        )
+
     def to_dict(self) -> dict[str, Any]:
-        t80, converged = self.t80, self.converged
+        """What `nvpulse simulate --json` prints."""
+        t80, shift, converged = self.t80, self.t80_size_error, self.converged
         return {
             "sequence": self.name,
             "sample": self.sample,
@@ -113,6 +162,7 @@ class Dynamics(Plottable):
             "geometry": self.geometry,
             "error_bound": self.error_bound,
             "t80_ns": None if t80 is None else t80 * 1e9,
+            "t80_size_error_ns": None if shift is None else shift * 1e9,
             "notes": list(self.notes),
         }
 

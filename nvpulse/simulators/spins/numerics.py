@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
-from nvpulse.simulators.executor import Scheduler
+from nvpulse.errors import InputError, quote
+from nvpulse.simulators.executor import Scheduler, check_scheduler
 
 _RECORDED = ("seed", "spins", "draws", "engine")
 
@@ -21,6 +23,17 @@ class Numerics:
     accuracy: float | None = None
     size_error: bool = True
     scheduler: Scheduler = None
+
+    def __post_init__(self) -> None:
+        check_scheduler(self.scheduler)
+        if not isinstance(self.engine, str):
+            raise InputError(f"--engine is {quote(self.engine)}. Give a name, such as auto.")
+        accuracy = self.accuracy
+        if accuracy is not None and not (isinstance(accuracy, Real) and 1e-4 <= accuracy < 1):
+            raise InputError(
+                f"--accuracy is {quote(accuracy)}. Give the error of polarization that you can "
+                "accept, from 0.0001 to below 1, like 0.02."
+            )
 
     @property
     def keywords(self) -> dict[str, Any]:

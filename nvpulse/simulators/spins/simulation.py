@@ -109,7 +109,17 @@ def axis_dynamics(
         draws=result.draws,
         seed=numerics.seed,
         error_bound=result.error_bound,
+        notes=_cube_note(sample, result.geometry, result.spins),
         observable=f"{correlation} correlation" if correlation else "polarization",
+    )
+
+
+def _cube_note(sample: Sample, geometry: str, spins: int) -> tuple[str, ...]:
+    if not sample.is_ensemble or geometry != "isolated":
+        return ()
+    return (
+        f"This is an isolated cube of {spins:,}, which decays more slowly than a diamond. "
+        "Leave out spins for the infinite diamond and its error of size.",
     )
 
 

@@ -11,6 +11,7 @@ from rich.text import Text
 
 from nvpulse.report.output import AXIS_COLOURS, new_figure, plot_text
 from nvpulse.simulators.spins.dynamics import T80_LEVEL, Dynamics
+from nvpulse.simulators.spins.size import CONVERGED
 from nvpulse.units import format_time
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BAR_WIDTH = 10
+_STAND_INS = {"probe": "probe clusters", "periodic": "periodic boxes"}
 _MOST_ROWS = 1000
 
 
@@ -25,9 +27,14 @@ def terminal(dynamics: Dynamics) -> RenderableType:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for heading in ("cycles", "time", *dynamics.polarization):
         table.add_column(heading, justify="right", overflow="fold")
+    if dynamics.size_error:
+        table.add_column("size error", justify="right", overflow="fold")
     table.add_column("mean", no_wrap=True)
     for row, mean in enumerate(dynamics.mean[:_MOST_ROWS]):
-        cells = (_cell(dynamics, axis, row) for axis in dynamics.polarization)
+        cells = [_cell(dynamics, axis, row) for axis in dynamics.polarization]
+        if dynamics.size_error:
+            largest = max(column[row] for column in dynamics.size_error.values())
+            cells.append(f"{largest:.3f}{'*' if largest > CONVERGED else ' '}")
         bar = "█" * round(_BAR_WIDTH * max(np.nan_to_num(mean), 0))
         table.add_row(f"{dynamics.cycles[row]:,}", format_time(dynamics.time[row], 4), *cells, bar)
     return Group(Text(_title(dynamics), style="bold"), table, Text(_summary(dynamics)))
@@ -36,13 +43,16 @@ def terminal(dynamics: Dynamics) -> RenderableType:
 def figure(dynamics: Dynamics) -> "Figure":
     picture = new_figure()
     axes = picture.add_subplot()
-    draw(axes, dynamics)
+    draw(ax=axes, dynamics=dynamics)
     axes.set_title(plot_text(_title(dynamics)), fontsize=10)
     return picture
 
 
-def draw(axes: "Axes", dynamics: Dynamics) -> None:
-    """One curve for each start, in a band of one standard error, and T80 if it is in range."""
+def draw(ax: "Axes", dynamics: Dynamics) -> None:
+    """One curve for each start, with T80 if it is in range.
+
+    The band is one standard error, and the bars are the error of size.
+    """
     order = np.argsort(dynamics.time)
     scale, unit = next(
         (scale, unit)
@@ -53,18 +63,25 @@ def draw(axes: "Axes", dynamics: Dynamics) -> None:
     marker = "o" if len(time) <= 40 else ""
     for axis, column in dynamics.polarization.items():
         values, error, colour = column[order], dynamics.error[axis][order], AXIS_COLOURS[axis]
-        axes.plot(time, values, marker=marker, markersize=3.5, color=colour, label=f"along {axis}")
-        axes.fill_between(time, values - error, values + error, color=colour, alpha=0.2, lw=0)
-    axes.plot(time, dynamics.mean[order], "--", color="0.35", linewidth=1, label="mean")
+        ax.plot(time, values, marker=marker, markersize=3.5, color=colour, label=f"along {axis}")
+        ax.fill_between(time, values - error, values + error, color=colour, alpha=0.2, lw=0)
+        if dynamics.size_error is not None:
+            of_size = dynamics.size_error[axis][order]
+            ax.errorbar(time, values, of_size, fmt="none", color=colour, alpha=0.45, linewidth=0.8)
+    ax.plot(time, dynamics.mean[order], "--", color="0.35", linewidth=1, label="mean")
     if (t80 := dynamics.t80) is not None:
-        axes.plot(t80 / scale, T80_LEVEL, "k+", markersize=11, label=f"T80 = {format_time(t80, 3)}")
+        ax.plot(t80 / scale, T80_LEVEL, "k+", markersize=11, label=f"T80 = {format_time(t80, 3)}")
+    if (converged := dynamics.converged) is not None and not converged.all():
+        first = int(np.argmin(converged[order]))
+        begin = (time[max(first - 1, 0)] + time[first]) / 2
+        ax.axvspan(begin, time[-1], color="0.93", zorder=0, label="not converged in size")
     later = time[time > 0]
     if len(later) > 3 and later[-1] > 30 * np.median(later):
-        axes.set_xscale("symlog", linthresh=later[0])
-    axes.set(xlabel=f"time ({unit})", ylabel=dynamics.observable)
-    axes.set_ylim(min(axes.get_ylim()[0], 0), 1.05)
-    axes.grid(alpha=0.25)
-    axes.legend(frameon=False)
+        ax.set_xscale("symlog", linthresh=later[0])
+    ax.set(xlabel=f"time ({unit})", ylabel=dynamics.observable)
+    ax.set_ylim(min(np.nanmin(list(dynamics.polarization.values())) - 0.05, 0), 1.05)
+    ax.grid(alpha=0.25)
+    ax.legend(frameon=False)
 
 
 def _cell(dynamics: Dynamics, axis: str, row: int) -> str:
@@ -78,17 +95,29 @@ def _title(dynamics: Dynamics) -> str:
     subject = " on ".join(filter(None, (dynamics.name, dynamics.sample)))
     sizes = ((dynamics.spins, "spin"), (dynamics.draws, "draw"))
     details = [f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in sizes if count]
+    if dynamics.geometry in _STAND_INS and details:
+        details[0] = f"{_STAND_INS[dynamics.geometry]} of {dynamics.spins:,}"
     details += [f"{dynamics.engine} engine"] * bool(dynamics.engine)
     return ": ".join(filter(None, (subject, ", ".join(details))))
 
 
 def _summary(dynamics: Dynamics) -> str:
     if (t80 := dynamics.t80) is not None:
-        lines = [f"T80 = {format_time(t80, 3)}: the mean {dynamics.observable} falls to 0.8."]
+        shift = dynamics.t80_size_error
+        of_size = "" if shift is None else f" (error of size {format_time(shift, 2)})"
+        lines = [
+            f"T80 = {format_time(t80, 3)}{of_size}: the mean {dynamics.observable} falls to 0.8."
+        ]
     elif dynamics.mean.min() > T80_LEVEL:
         lines = [f"The mean {dynamics.observable} is above 0.8 at all of these times."]
     else:
         lines = ["No two whole periods here bracket T80 closely. Add cycle counts near it."]
+    if (converged := dynamics.converged) is not None and not converged.all():
+        first = format_time(dynamics.time[~converged].min(), 3)
+        lines.append(
+            f"* Not converged from {first} on: the infinite diamond may differ by over "
+            f"{CONVERGED}. --accuracy {CONVERGED} computes on."
+        )
     if len(dynamics.cycles) > _MOST_ROWS:
         lines.append(f"The table stops after {_MOST_ROWS:,} rows; --json has them all.")
     if any(np.isnan(error).any() for error in dynamics.error.values()):

@@ -50,11 +50,11 @@ def _spin_count(sample: Sample, numerics: Numerics) -> int:
     if numerics.size is not None:
         sample.check_infinite(numerics.spins)
         return whole_number(
-            numerics.size, "size", 2 if "dtwa" in str(numerics.engine) else 1, MOST_SPINS
+            numerics.size, "size", 2 if "dtwa" in numerics.engine else 1, MOST_SPINS
         )
     if not sample.is_infinite(numerics.spins):
         return sample.spin_count(numerics.spins)
-    if "dtwa" in str(numerics.engine):
+    if "dtwa" in numerics.engine:
         return BOX_SPINS
     # A density matrix of four spins costs thirty times as much as one of three.
     takes_lindblad = numerics.engine == "auto" and _only_relaxes(sample)
