@@ -224,5 +224,5 @@ def test_what_does_not_fit_in_free_memory_is_refused(monkeypatch, droid):
     monkeypatch.setattr("psutil.virtual_memory", Memory)
     with pytest.raises(InputError, match=r"200 MB is free\. Use engine=.state-vector"):
         simulate(droid, cycles=[2], spins=11, engine="exact")
-    with pytest.raises(InputError, match="Use engine=.dtwa"):
+    with pytest.raises(InputError, match=r"Use engine=.dtwa"):
         simulate(droid, cycles=[2], spins=22)

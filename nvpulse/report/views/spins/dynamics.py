@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BAR_WIDTH = 10
+_BAR_WIDTH = 6
 _STAND_INS = {"probe": "probe clusters", "periodic": "periodic boxes"}
 _MOST_ROWS = 1000
 
@@ -28,7 +28,7 @@ def terminal(dynamics: Dynamics) -> RenderableType:
     for heading in ("cycles", "time", *dynamics.polarization):
         table.add_column(heading, justify="right", overflow="fold")
     if dynamics.size_error:
-        table.add_column("size error", justify="right", overflow="fold")
+        table.add_column("size", justify="right", overflow="fold")
     table.add_column("mean", no_wrap=True)
     for row, mean in enumerate(dynamics.mean[:_MOST_ROWS]):
         cells = [_cell(dynamics, axis, row) for axis in dynamics.polarization]
@@ -115,7 +115,7 @@ def _summary(dynamics: Dynamics) -> str:
     if (converged := dynamics.converged) is not None and not converged.all():
         first = format_time(dynamics.time[~converged].min(), 3)
         lines.append(
-            f"* Not converged from {first} on: the infinite diamond may differ by over "
+            f"* Not converged from {first} on: the error of size is over "
             f"{CONVERGED}. --accuracy {CONVERGED} computes on."
         )
     if len(dynamics.cycles) > _MOST_ROWS:

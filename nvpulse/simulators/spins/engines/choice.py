@@ -128,7 +128,7 @@ def _probe_draws(problem: Problem) -> int:
     if problem.engine == "lindblad":
         count = 600 if problem.spins <= 3 else 64
     elif problem.engine == "exact" and not problem.sample.is_noisy:
-        count = 2000 >> max(problem.spins - 4, 0)
+        count = 5000 >> 2 * max(problem.spins - 4, 0)
     else:
         count = 400 >> max(problem.spins - 5, 0)
     return max(min(count, 200) if problem.is_smooth else count, 32)
