@@ -1,6 +1,7 @@
 """Putting a cycle on an instrument's clock, and saying what that changed."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 from nvpulse import theory
 from nvpulse.display import Displayable
 from nvpulse.errors import LimitError, Violation
-from nvpulse.sequences import Gap, Step, TimedSequence
+from nvpulse.sequences import Gap, Pulse, Step, TimedSequence
 from nvpulse.theory.budget import time_budget
 from nvpulse.units import format_time, nanoseconds
 
@@ -75,14 +76,19 @@ def nearest_ticks(duration: Fraction, tick: Fraction) -> int:
 
 
 def round_to_grid(
-    timed: TimedSequence, tick: Fraction, *, pi_stretch: Fraction = Fraction(1)
+    timed: TimedSequence,
+    tick: Fraction,
+    *,
+    pi_stretch: Fraction = Fraction(1),
+    phase_stretch: Mapping[int, Fraction] | None = None,
 ) -> GridTiming:
     """Round each distinct duration once, so that equal gaps stay equal.
 
     A gap of two, three or four times the shortest follows that one, which keeps the balance of
     sequences like XY8 and WAHUHA. Pulses follow the rounded t90, so a π pulse stays two π/2 pulses
     (times `pi_stretch`), and they keep their angles, for which each gets at least one tick. A gap
-    or a t90 that would vanish is refused.
+    or a t90 that would vanish is refused. `phase_stretch` lengthens or shortens the π/2 and π
+    pulses of some phases, given in degrees.
     """
     distinct, order = timed.distinct_steps
     gaps = _round_gaps([pair for pair in distinct if isinstance(pair[0], Gap)], tick)
@@ -95,9 +101,10 @@ def round_to_grid(
             played.append(gaps[step, duration])
             continue
         nominal = t90 * step.angle / 90 if duration == timed.t90 * step.angle / 90 else None
-        stretch = pi_stretch if step.angle == 180 else 1
-        length = duration if nominal is None else nominal * stretch
-        played.append(max(_nearest(length, tick), tick if length else length))
+        if nominal is None:
+            played.append(max(_nearest(duration, tick), tick if duration else duration))
+        else:
+            played.append(pulse_length(step, t90, tick, pi_stretch, phase_stretch))
         if played[-1] != nominal:
             roundings.append(Rounding(f"{float(step.angle):g}° pulse", duration, played[-1]))
     _refuse_vanishing(timed, roundings, tick)
@@ -107,6 +114,21 @@ def round_to_grid(
     tau = gaps.get((Gap(1), timed.tau), timed.tau) if timed.target is None else timed.tau
     rounded = replace(timed, tau=tau, t90=t90, durations=tuple(played[k] for k in order.tolist()))
     return GridTiming(timed, _retargeted(rounded), tick, changed)
+
+
+def pulse_length(
+    pulse: Pulse,
+    t90: Fraction,
+    tick: Fraction,
+    pi_stretch: Fraction,
+    phase_stretch: Mapping[int, Fraction] | None,
+) -> Fraction:
+    """What `round_to_grid` makes of a pulse at a `t90` of whole ticks."""
+    stretch = pi_stretch if pulse.angle == 180 else Fraction(1)
+    if phase_stretch and pulse.angle in (90, 180):
+        stretch *= phase_stretch.get(pulse.phase % 360, 1)  # type: ignore[call-overload]
+    length = t90 * pulse.angle / 90 * stretch
+    return max(_nearest(length, tick), tick if length else length)
 
 
 def _nearest(duration: Fraction, tick: Fraction) -> Fraction:

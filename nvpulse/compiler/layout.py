@@ -8,14 +8,16 @@ from functools import cache, partial
 
 import numpy as np
 
+from nvpulse.compiler.dac import RenderedPulse, Steps, dithered
 from nvpulse.compiler.grid import GridTiming, Rounding, nearest_ticks, round_to_grid
 from nvpulse.compiler.modulation import carrier_period
-from nvpulse.compiler.render import render_cycle
+from nvpulse.compiler.render import join_steps, render_cycle, render_steps
 from nvpulse.compiler.routing import Router
 from nvpulse.compiler.schema.shot import ShotTimes
 from nvpulse.compiler.sections import Runs, Sections, ShotTicks, Span, as_runs, line_rules
 from nvpulse.compiler.settings import Settings
 from nvpulse.compiler.shots import Play, Shot
+from nvpulse.compiler.switches import phase_stretch
 from nvpulse.errors import InputError, LimitError, Violation
 from nvpulse.sequences import Pulse, TimedSequence
 from nvpulse.theory.targets import retarget
@@ -75,7 +77,9 @@ def on_grid(timed: TimedSequence, settings: Settings) -> GridTiming:
         timed = retarget(replace(timed, shape=shape))
     # Switches cannot make a π pulse stronger, only longer.
     stretch = Fraction(1) if settings.wiring.is_analog else settings.calibration.pi_excess
-    return round_to_grid(timed, settings.tick, pi_stretch=stretch)
+    return round_to_grid(
+        timed, settings.tick, pi_stretch=stretch, phase_stretch=phase_stretch(settings)
+    )
 
 
 @dataclass(frozen=True)
@@ -95,9 +99,14 @@ class Layout:
     Their channels are x and y of the Rabi frequency in Hz, and the wiring's `shot_roles`.
     """
 
-    def __init__(self, settings: Settings, clocking: Clocking) -> None:
+    def __init__(
+        self, settings: Settings, clocking: Clocking, dither: Steps | None, roomy: bool
+    ) -> None:
         self.settings = settings
         self.clocking = clocking
+        self._dither = dither
+        self._roomy = roomy
+        self.pulses: dict[Block, RenderedPulse] = {}
         self.roundings: dict[Rounding, None] = {}
         self.cycles: dict[int, tuple[GridTiming, Block]] = {}
         self._kept_alive: list[TimedSequence] = []  # so that no id in `cycles` is used again
@@ -143,7 +152,8 @@ class Layout:
         least_gap = clocking.edge if wiring.gate else 0
         ticks.require_separate_windows(times, least_gap, self.settings.tick)
         shortest = _round_up(clocking.level, clocking.edge)
-        ticks = replace(ticks, rest=ticks.rest or shortest)
+        wait = max(ticks.wait, self._clear_wait(ticks)) if self._roomy else ticks.wait
+        ticks = replace(ticks, wait=wait, rest=ticks.rest or shortest)
         sections = ticks.sections(0, 0, ticks.wait)
         end = sections["readout"][0][0] + ticks.lit + ticks.rest
         # Without a polarising pulse, the shot begins with dark time anyway.
@@ -155,6 +165,19 @@ class Layout:
                 trail = max(trail, stop - min(delays[role], 0) + min(shortest, ticks.rest) - end)
         lead = self._clear_of_the_start(max(lead, 0), sections["laser"][0][0])
         return _Frame(times, ticks, lead, _round_up(trail, clocking.edge))
+
+    def _clear_wait(self, ticks: ShotTicks) -> int:
+        """The least wait with which no edge of the readout is sent during the microwaves."""
+        sections = ticks.sections(0, 0, 0)
+        light = sections["readout"][0][0]
+        late = {name: sections.get(name, ()) for name in ("readout", "signal", "reference")}
+        late["laser"] = late["readout"]
+        early = max(
+            light - start + self.router.delays[role]
+            for role, rule in self._rules.items()
+            for start, _ in rule.spans(late)
+        )
+        return _round_up(early + self.router.lag + self.clocking.level, self.clocking.edge)
 
     def _dark_needed(self, delay: int) -> int:
         """Before an edge on a line with this delay. A line that is held back needs an edge."""
@@ -222,20 +245,32 @@ class Layout:
     def _cycle(self, timed: TimedSequence) -> tuple[GridTiming, Block]:
         if id(timed) not in self.cycles:
             timing = on_grid(timed, self.settings)
-            analog = self.settings.wiring.is_analog
-            gain = float(self.settings.calibration.pi_excess) if analog else 1.0
-            drive = render_cycle(timing.timed, self.settings.tick, pi_gain=gain)
-            levels = drive.levels
-            if not analog and levels.any():
-                # A switched drive has one strength, whatever a pulse's length.
-                strength = np.hypot(*levels)
-                levels = levels / np.where(strength, strength, 1) / float(4 * timing.timed.t90)
+            drive = self._render(timing.timed)
             dark = np.zeros((len(self._rules), len(drive.ticks)))
-            self.cycles[id(timed)] = timing, Block.of(drive.ticks, np.vstack([levels, dark]))
+            self.cycles[id(timed)] = timing, Block.of(drive.ticks, np.vstack([drive.levels, dark]))
             self._kept_alive.append(timed)
             for rounding in timing.roundings:
                 self._note(rounding)
         return self.cycles[id(timed)]
+
+    def _render(self, timed: TimedSequence) -> Block:
+        settings, calibration = self.settings, self.settings.calibration
+        if not settings.wiring.is_analog:
+            drive = render_cycle(timed, settings.tick)
+            if not drive.levels.any():
+                return drive
+            # A switched drive has one strength, whatever a pulse's length.
+            strength = np.hypot(*drive.levels)
+            levels = drive.levels / np.where(strength, strength, 1) / float(4 * timed.t90)
+            return Block(drive.ticks, levels)
+        blocks = render_steps(timed, settings.tick, float(calibration.pi_excess))
+        for k, (step, _) in enumerate(timed.distinct_steps[0]):
+            if isinstance(step, Pulse) and (wanted := blocks[k]).levels.any():
+                if wanted not in self.pulses:
+                    sent = dithered(wanted, calibration, self._dither) if self._dither else wanted
+                    self.pulses[wanted] = RenderedPulse(timed, step, wanted, sent)
+                blocks[k] = self.pulses[wanted].sent
+        return join_steps(timed, blocks)
 
     def _ticks(self, what: str, duration: Fraction, step: int = 1) -> int:
         tick = self.settings.tick

@@ -11,7 +11,7 @@ from nvpulse.timeline.structure import Levels
 
 def to_volts(x: Levels, y: Levels, calibration: Calibration) -> tuple[Levels, Levels]:
     """I and Q that give the Rabi frequencies `x` and `y`, in Hz."""
-    mixer, scale = calibration.mixer, _volts_per_hertz(calibration)
+    mixer, scale = calibration.mixer, volts_per_hertz(calibration)
     if calibration.imbalance == Imbalance():
         skew = math.radians(mixer.skew)
         i, q = scale * (x + y * math.tan(skew)), scale * y / (mixer.gain * math.cos(skew))
@@ -24,11 +24,11 @@ def to_drive(i: Levels, q: Levels, calibration: Calibration) -> tuple[Levels, Le
     """The Rabi frequencies along x and y that the volts `i` and `q` give."""
     i, q = i + float(calibration.mixer.offset_i), q + float(calibration.mixer.offset_q)
     parts = np.maximum([i, q, -i, -q], 0)
-    field = _directions(calibration) @ parts / _volts_per_hertz(calibration)
+    field = _directions(calibration) @ parts / volts_per_hertz(calibration)
     return field.real, field.imag
 
 
-def _volts_per_hertz(calibration: Calibration) -> float:
+def volts_per_hertz(calibration: Calibration) -> float:
     assert calibration.amplitude is not None
     return float(calibration.amplitude * 4 * calibration.t90)
 

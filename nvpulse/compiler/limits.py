@@ -1,4 +1,4 @@
-"""The bench's own limits, and what phase switches cannot do."""
+"""The bench's own limits on power, amplitude and duty cycle."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,10 +7,10 @@ from functools import cache
 
 import numpy as np
 
-from nvpulse.compiler.schema.wiring import PHASE_LINES
 from nvpulse.compiler.settings import Settings
+from nvpulse.compiler.switches import unswitchable
 from nvpulse.errors import Violation
-from nvpulse.sequences import Pulse, TimedSequence
+from nvpulse.sequences import TimedSequence
 from nvpulse.timeline import Block, Timeline
 from nvpulse.units import format_quantity, format_time
 
@@ -29,7 +29,7 @@ def switched_power(
     if not settings.wiring.is_analog and pulsed:
         power += 20 * math.log10(calibration.t90 / pulsed[0].t90)
         for timed in pulsed:
-            violations += _unswitchable(timed, pulsed[0].t90, settings)
+            violations += unswitchable(timed, pulsed[0].t90, settings)
     if limit is not None and power > limit + 1e-9:
         slowest = calibration.t90 * 10 ** float((calibration.power - limit) / 20)
         remedy = (
@@ -40,45 +40,6 @@ def switched_power(
         problem = f"the pulses need {power:.2f} dBm, over the limit of {float(limit):g} dBm"
         violations.append(Violation("limits.power", "power", problem, remedy))
     return power, violations
-
-
-def _unswitchable(timed: TimedSequence, t90: Fraction, settings: Settings) -> Iterator[Violation]:
-    if not timed.shape.is_square:
-        problem = f"switches cannot make {timed.shape.kind} pulses"
-        yield Violation(timed.name, "shape", problem, "Use square pulses, or a bench with i and q")
-    for step, duration in timed.distinct_steps[0]:
-        if not isinstance(step, Pulse):
-            continue
-        if not step.phase % 90 and not settings.wiring.can_play(step.phase):
-            yield _missing_phase(timed, step, settings)
-        if step.phase % 90:
-            yield Violation(
-                timed.name,
-                "phase",
-                f"phase switches cannot play {step}",
-                f"The nearest phase is {round(step.phase / 90) % 4 * 90}°; others need i and q",
-            )
-        is_calibrated_pi = step.angle == 180 and settings.calibration.t180 and timed.t90 == t90
-        if duration != t90 * step.angle / 90 and not is_calibrated_pi:
-            yield Violation(
-                timed.name,
-                "angle",
-                f"with one drive strength (t90 = {format_time(t90)}), {step} would turn by "
-                f"{float(90 * duration / t90):g}° in its {format_time(duration)}",
-                "Use one t90 for all pulses, at which every angle is a whole number of ticks",
-            )
-
-
-def _missing_phase(timed: TimedSequence, pulse: Pulse, settings: Settings) -> Violation:
-    names = dict(zip(range(0, 360, 90), ("+x", "+y", "-x", "-y"), strict=True))
-    wired = " and ".join(names[phase] for phase in settings.wiring.phase_codes)
-    missing = int(pulse.phase % 360)
-    return Violation(
-        timed.name,
-        "phase",
-        f"it has {names[missing]} pulses, and this bench is wired for {wired} only",
-        f"Wire a line for {PHASE_LINES[missing // 90]}, or choose a sequence without that phase",
-    )
 
 
 def check_bench_limits(

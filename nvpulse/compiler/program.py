@@ -2,18 +2,20 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
 
+from nvpulse.compiler.dac import RenderedPulse, Steps
 from nvpulse.compiler.grid import Rounding
 from nvpulse.compiler.layout import Clocking, CompiledShot, Layout
 from nvpulse.compiler.limits import check_bench_limits, switched_power
 from nvpulse.compiler.modulation import check_carrier
 from nvpulse.compiler.settings import Settings
 from nvpulse.compiler.shots import Shot
+from nvpulse.compiler.switches import imbalance_notes
 from nvpulse.compiler.windows import Windows
 from nvpulse.errors import InputError, LimitError, Violation
 from nvpulse.timeline import Timeline
@@ -27,7 +29,8 @@ class Program:
     `outputs[k]` is shot k with one channel for each wired role, in volts or as 0 and 1, sent
     early by each wire's delay, and inverted where the wire is active low. `delays` are in ticks
     after the microwave's own. The source must be at `power` dBm. `violations` are the bench's
-    limits that the program breaks.
+    limits that the program breaks, and `notes` tell what it could not correct. With I and Q,
+    `pulses` are the distinct ones.
     """
 
     settings: Settings
@@ -37,6 +40,8 @@ class Program:
     power: float
     roundings: tuple[Rounding, ...]
     violations: tuple[Violation, ...]
+    notes: tuple[str, ...] = ()
+    pulses: tuple[RenderedPulse, ...] = field(default=(), repr=False)
 
     @cached_property
     def intended(self) -> Timeline:
@@ -72,10 +77,19 @@ class Program:
 
 
 def compile_shots(
-    shots: Iterable[Shot], settings: Settings, clocking: Clocking | None = None
+    shots: Iterable[Shot],
+    settings: Settings,
+    clocking: Clocking | None = None,
+    *,
+    dither: Steps | None = None,
+    roomy: bool = False,
 ) -> Program:
-    """Lay out `shots` on the bench's grid. Only the dark time after the microwaves is padded."""
-    layout = Layout(settings, clocking or Clocking())
+    """Lay out `shots` on the bench's grid. Only the dark times after the microwaves are padded.
+
+    With `dither`, pulses use only whole steps of those sizes on I and Q. If `roomy`, the wait grows
+    until no edge of the readout is sent during the microwaves.
+    """
+    layout = Layout(settings, clocking or Clocking(), dither, roomy)
     compiled = tuple(layout.compile(shot, is_first=not k) for k, shot in enumerate(shots))
     if not compiled:
         raise InputError("There is nothing to play. Give at least one shot.")
@@ -97,4 +111,6 @@ def compile_shots(
         power,
         tuple(layout.roundings),
         tuple(violations),
+        imbalance_notes(cycles, settings),
+        tuple(layout.pulses.values()),
     )

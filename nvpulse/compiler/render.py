@@ -16,8 +16,18 @@ def render_cycle(timed: TimedSequence, tick: Fraction, *, pi_gain: float = 1.0) 
 
     Every pulse has exactly the area of its angle; that of a π pulse is raised by `pi_gain`.
     """
-    distinct, order = timed.distinct_steps
-    blocks = [_render(step, duration, tick, timed.shape, pi_gain) for step, duration in distinct]
+    return join_steps(timed, render_steps(timed, tick, pi_gain))
+
+
+def render_steps(timed: TimedSequence, tick: Fraction, pi_gain: float) -> list[Block]:
+    """Each of the cycle's distinct steps."""
+    distinct, _ = timed.distinct_steps
+    return [_render(step, duration, tick, timed.shape, pi_gain) for step, duration in distinct]
+
+
+def join_steps(timed: TimedSequence, blocks: list[Block]) -> Block:
+    """The cycle, from a block for each of its distinct steps."""
+    _, order = timed.distinct_steps
     ticks = np.concatenate([block.ticks for block in blocks])
     levels = np.concatenate([block.levels for block in blocks], axis=1)
     sizes = np.array([len(block.ticks) for block in blocks])

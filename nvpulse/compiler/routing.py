@@ -49,6 +49,8 @@ class Router:
         before, after = np.max([(0, 0), *self._margins.values()], axis=0).tolist()
         self.earliest: int = max(self._advances) + before
         self.latest: int = after - min(self._advances)
+        self.lag: int = after - min(self.delays[role] for role in wiring.microwave_roles)
+        """For how many ticks after the last pulse the microwave's own lines may still change."""
         turns = settings.intermediate_frequency * settings.tick
         self._modulate = cache(partial(modulate, turns_per_tick=turns))
         self._wired: dict[Hashable, Block] = {}

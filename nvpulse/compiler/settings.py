@@ -59,6 +59,7 @@ class Settings(Schema):
     shot: ShotTimes = ShotTimes()
     shape: ShapeSettings = ShapeSettings()
     intermediate_frequency: Frequency = Fraction(0)
+    dac_tolerance: Annotated[float, Field(ge=0, le=0.02)] | None = None
     limits: Limits = Limits()
     source: Source | None = None
     detector: ParameterPath | None = None

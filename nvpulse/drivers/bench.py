@@ -19,7 +19,17 @@ class _StationFile(Schema):
 
 
 class Bench(BenchFile):
-    """The instruments of a lab and how they are wired. Nothing is contacted before `connect`."""
+    """The instruments of a lab and how they are wired. Nothing is contacted before `connect`.
+
+    Attributes:
+        path: The bench file.
+        settings: Its wiring, shot, calibration and limits.
+        instruments: Its entries, by name.
+
+    Examples:
+        >>> nv.load_bench("pulseblaster-awg").generators
+        ('awg', 'blaster')
+    """
 
     def connect(self) -> "Rig":
         """Open the real instruments. Use it in a `with` block."""
@@ -30,7 +40,15 @@ class Bench(BenchFile):
 
 
 def load_bench(bench: "str | Path | Bench" = "awg70002a") -> Bench:
-    """A built-in bench by name, or a bench file."""
+    """A built-in bench by name, or a bench file.
+
+    Args:
+        bench: The name or the path. A `Bench` is returned as it is.
+
+    Examples:
+        >>> nv.load_bench("pulseblaster").settings.wiring.laser.port
+        'blaster.d0'
+    """
     if isinstance(bench, Bench):
         return bench
     path = locate("bench", bench)

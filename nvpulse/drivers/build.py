@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from nvpulse.compiler import Clocking, Program, Settings, Shot, compile_shots
+from nvpulse.compiler.dac import WORST_ERROR, Steps, area_error, dac_violations, tolerance
 from nvpulse.compiler.limits import over_amplitude
+from nvpulse.compiler.schema.wiring import ANALOG_ROLES
 from nvpulse.compiler.triggering import split_at_trigger
 from nvpulse.drivers.generator import (
+    NAME_PREFIX,
     Capabilities,
     Init,
     PortProgram,
@@ -20,9 +24,13 @@ from nvpulse.drivers.generator import (
 )
 from nvpulse.errors import InputError, LimitError, Violation, suggest
 from nvpulse.files import write_atomically
+from nvpulse.files.outputs import FileKind, as_path, check_output, marked_by
 
 Part = TypeVar("Part")
 Built = TypeVar("Built")
+
+_MARKS = dict.fromkeys((".seqx", ".awg", ".pb"), NAME_PREFIX.encode())
+_MARKS |= {".zip": rb"nodes\.json", ".npy": rb"'digi'"}
 
 
 @dataclass(frozen=True)
@@ -33,10 +41,14 @@ class Device:
 
 @dataclass(frozen=True)
 class Build:
-    """A program within all limits, and its upload for each instrument."""
+    """A program within all limits, and its upload for each instrument.
+
+    `remarks` are the `notes` that neither the program nor one upload could make by itself.
+    """
 
     program: Program
     uploads: Mapping[str, Upload]
+    remarks: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -47,6 +59,7 @@ class Build:
     @property
     def notes(self) -> tuple[str, ...]:
         notes = [note for upload in self.uploads.values() for note in upload.notes]
+        notes += [*self.program.notes, *self.remarks]
         calibration = self.program.settings.calibration
         if self.changes_power:
             notes.append(
@@ -59,21 +72,17 @@ class Build:
     def changes_power(self) -> bool:
         return self.program.power != float(self.program.settings.calibration.power)
 
-    def save(self, path: str | Path) -> tuple[Path, ...]:
+    def save(self, path: str | Path, *, overwrite: bool = False) -> tuple[Path, ...]:
         """Write the instrument's own file; with two instruments, one each, side by side."""
-        target = Path(path)
+        target = as_path(path)
         suffixes = [upload.suffix for upload in self.uploads.values()]
         if target.suffix.lower() not in suffixes:
             raise InputError(f"This bench's file must end in {' or '.join(suffixes)}, not {path}.")
-        return tuple(
-            write_atomically(
-                target
-                if upload.suffix == target.suffix.lower()
-                else target.with_suffix(upload.suffix),
-                upload.content,
-            )
-            for upload in self.uploads.values()
-        )
+        paths = [target if s == target.suffix.lower() else target.with_suffix(s) for s in suffixes]
+        for each, upload in zip(paths, self.uploads.values(), strict=True):
+            check_output(each, _kind_of(upload), overwrite=overwrite)
+        contents = (upload.content for upload in self.uploads.values())
+        return tuple(map(write_atomically, paths, contents))
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -88,6 +97,11 @@ class Build:
         }
 
 
+def _kind_of(upload: Upload) -> FileKind:
+    mark = _MARKS.get(upload.suffix, b"")  # a lab's own driver leaves no mark that we know
+    return FileKind("a program of nvpulse's", (upload.suffix,), marked_by(mark))
+
+
 def build(
     shots: tuple[Shot, ...],
     settings: Settings,
@@ -99,21 +113,92 @@ def build(
         for name, device in devices.items()
     }
     _check_ports(settings, offers)
-    program = compile_shots(shots, settings, _joint_clocking(settings, offers))
-    violations = [*program.violations, *detector_violations(program)]
+    clocking = _joint_clocking(settings, offers)
+
+    def attempt(dither: Steps | None = None, *, roomy: bool = False) -> Build:
+        program = compile_shots(shots, settings, clocking, dither=dither, roomy=roomy)
+        violations = [*program.violations, *detector_violations(program)]
+        return Build(
+            program, _uploads(program, devices, offers, violations), _resting(settings, offers)
+        )
+
+    roomy = False
+    try:
+        built = attempt()
+    except LimitError as error:
+        # An edge of the laser among the pulses can leave a level too short for the instrument.
+        if not (roomy := any(each.kind == "minimum length" for each in error.violations)):
+            raise
+        built = attempt(roomy=True)
+    return _on_the_dac(built, partial(attempt, roomy=roomy))
+
+
+def _uploads(
+    program: Program,
+    devices: Mapping[str, Device],
+    offers: Mapping[str, Capabilities],
+    violations: list[Violation],
+) -> dict[str, Upload]:
+    """Or a `LimitError` with the instruments' objections after the `violations` known so far."""
     uploads = {}
     for ports in _port_programs(program, offers):
         name = ports.instrument
         cycles = (part.timed for shot in program.shots for part in shot.parts)
         peak = _peak(ports, offers[name])
-        violations += over_amplitude(name, peak, offers[name].peak, cycles, settings)
+        violations += over_amplitude(name, peak, offers[name].peak, cycles, program.settings)
         try:
             uploads[name] = devices[name].driver.encode(ports, devices[name].init)
         except LimitError as error:
             violations += error.violations
     if violations:
         raise LimitError(violations)
-    return Build(program, uploads)
+    return uploads
+
+
+def _on_the_dac(built: Build, again: Callable[[Steps], Build]) -> Build:
+    """The same build, dithered if rounding would spoil its pulses, or else a `LimitError`.
+
+    An instrument may choose its range to suit the program, so its steps are known only now.
+    """
+    settings, pulses = built.program.settings, built.program.pulses
+    if not pulses or (steps := _dac_steps(built)) is None:
+        return built
+    worst = max(area_error(each, settings, steps) for each in pulses)
+    if worst > tolerance(settings) and not settings.intermediate_frequency:
+        built = again(steps)
+        note = (
+            f"The DAC's rounding would change pulses' areas by up to {100 * worst:.2g} %, so they "
+            "go to and fro between its neighbouring levels instead."
+        )
+        built = replace(built, remarks=(*built.remarks, note))
+        steps = _dac_steps(built) or steps
+    elif worst <= WORST_ERROR:
+        return built
+    if violations := list(dac_violations(built.program.pulses, settings, steps)):
+        raise LimitError(violations)
+    return built
+
+
+def _dac_steps(built: Build) -> Steps | None:
+    """None if the driver does not tell."""
+    wiring = built.program.settings.wiring
+    dacs = built.uploads[wiring.microwave_instrument].dacs
+    i, q = (dacs.get(wiring.wires[role].output) for role in ANALOG_ROLES)
+    return (i.step, q.step) if i and q else None
+
+
+def _resting(settings: Settings, offers: Mapping[str, Capabilities]) -> tuple[str, ...]:
+    """A warning for each instrument that lets an active-low line go low."""
+    wiring, notes = settings.wiring, []
+    for name, offer in offers.items():
+        roles = [r for r, wire in wiring.wires.items() if wire.invert and wire.instrument == name]
+        if roles and offer.cannot_rest_high:
+            notes.append(
+                f"{name} cannot always hold {' and '.join(roles)} high: {offer.cannot_rest_high}. "
+                "An active-low line is then ON. Block it by other means, or put an inverter in "
+                "the cable and remove `invert`."
+            )
+    return tuple(notes)
 
 
 def halved(
@@ -138,7 +223,7 @@ def halved(
 
 def _check_ports(settings: Settings, offers: Mapping[str, Capabilities]) -> None:
     for role, wire in settings.wiring.wires.items():
-        kind = "analog" if role in ("i", "q") else "digital"
+        kind = "analog" if role in ANALOG_ROLES else "digital"
         ports = getattr(offers[wire.instrument], kind)
         if wire.output not in ports:
             raise InputError(

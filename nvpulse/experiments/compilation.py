@@ -4,20 +4,37 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from nvpulse.compiler import GridTiming, Rounding, polarization_shots
 from nvpulse.display import Displayable
 from nvpulse.drivers import Bench, Build, load_bench
 from nvpulse.errors import InputError, LimitError
-from nvpulse.sequences import SequenceLike, TimedSequence, as_timed, cycle_counts
+from nvpulse.sequences import SQUARE, SequenceLike, TimedSequence, cycle_counts
 from nvpulse.theory import RuleReport, check
+from nvpulse.theory.interactions import Interaction, native_couplings
+from nvpulse.theory.timing import Timing, timed
 from nvpulse.units import nanoseconds
+
+if TYPE_CHECKING:
+    from nvpulse.simulators.spins import SampleLike
 
 
 @dataclass(frozen=True, repr=False)
 class Compiled(Displayable):
-    """`rules` are taken on the timing as played. `builds` are empty without a bench."""
+    """A sequence as a bench plays it, as `compile_sequence` returns it.
+
+    Attributes:
+        timing: The cycle as requested and on the bench's clock.
+        rules: The check of the timing as played.
+        bench: The bench, if one was given.
+        builds: The instruments' programs. There are none without a bench.
+
+    Examples:
+        >>> compiled = nv.compile_sequence("xy4", "pulseblaster")
+        >>> [str(rounding) for rounding in compiled.roundings]
+        ['gap: 12.5 ns → 12 ns', 'gap: 25 ns → 24 ns']
+    """
 
     _view = "instruments.compiled"
 
@@ -28,6 +45,7 @@ class Compiled(Displayable):
 
     @property
     def timed(self) -> TimedSequence:
+        """The cycle as it is played."""
         return self.timing.timed
 
     @property
@@ -38,14 +56,24 @@ class Compiled(Displayable):
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """What was chosen on the user's behalf, and what the instruments cannot do exactly."""
         from_builds = (note for build in self.builds for note in build.notes)
         return tuple(dict.fromkeys((*self.rules.notes, *from_builds)))
 
-    def save(self, path: str | Path) -> tuple[Path, ...]:
-        """Write the instrument's own file."""
+    def save(self, path: str | Path, *, overwrite: bool = False) -> tuple[Path, ...]:
+        """Write the instrument's own file, or one for each of two instruments, and name them.
+
+        Args:
+            path: The file, with the instrument's ending, like .seqx.
+            overwrite: Whether to replace a file that is no program of nvpulse's.
+
+        Examples:
+            >>> nv.compile_sequence("xy4", "awg70002a").save("shot.seqx")[0].name
+            'shot.seqx'
+        """
         if not self.builds:
             raise InputError("An instrument's file needs a bench. Add one, like --bench awg70002a.")
-        return self.builds[0].save(path)
+        return self.builds[0].save(path, overwrite=overwrite)
 
     def summary(self) -> dict[str, Any]:
         """The JSON that every command with a bench shares."""
@@ -65,6 +93,7 @@ class Compiled(Displayable):
         return f"<Compiled {self.timed.name!r} on {self.bench.name if self.bench else 'no bench'}>"
 
     def to_dict(self) -> dict[str, Any]:
+        """What `nvpulse compile --json` prints."""
         pulses = [
             {
                 "start_ns": nanoseconds(pulse.start),
@@ -86,29 +115,58 @@ def compile_sequence(
     require: str | Iterable[str] = (),
     strict: bool = False,
     in_batches: bool = False,
+    sample: "SampleLike | None" = None,
+    interaction: Interaction | None = None,
+    **timing: Unpack[Timing],
 ) -> Compiled:
-    """Round to the bench's grid, run the rules again, and build the instrument's program.
+    """A sequence rounded to a bench's clock, checked again, and built into its programs.
 
-    It has a shot for each cycle count, each of `starts` and each readout sign, in that nesting.
-    With `in_batches` it may be several programs, where memory is short.
+    A program has a shot for each cycle count, each start and each readout sign, in that nesting.
+
+    Args:
+        sequence: A library name, a path, a `Sequence` or a `TimedSequence`.
+        bench: A built-in bench, a bench file or a `Bench`. Without one, nothing is rounded.
+        cycles: The cycle counts to play.
+        starts: The directions to prepare the spins along, like "+x" or "-z".
+        require: Rules to demand besides the sequence's claims.
+        strict: Whether to demand each rule's `best_start` reading too.
+        in_batches: Whether several programs will do, where memory is short.
+        sample: A sample whose native interaction `couplings` count in.
+        interaction: That form by itself: "nv" (the default), "dipolar" or three numbers.
+        **timing: The keywords of `timed`, like `tau` and `lambda_`.
+
+    Examples:
+        >>> nv.compile_sequence("droid-r2d2", "awg70002a", cycles=100, lambda_=0.5)
+        <Compiled 'droid-r2d2' on awg70002a>
     """
+    bench, form = None if bench is None else load_bench(bench), _form(sample, interaction)
+    cycle = timed(sequence, shape=bench.shape if bench else SQUARE, interaction=form, **timing)
+    grid = bench.on_grid(cycle) if bench else GridTiming(cycle, cycle)
+    rules = check(grid.timed, require=require, strict=strict, interaction=form)
     if bench is None:
-        timed = as_timed(sequence)
-        return Compiled(GridTiming(timed, timed), check(timed, require=require, strict=strict))
-    bench = load_bench(bench)
-    timed = as_timed(sequence, shape=bench.shape)
-    timing = bench.on_grid(timed)
-    rules = check(timing.timed, require=require, strict=strict)
+        return Compiled(grid, rules)
     counts, starts = cycle_counts(cycles), starts if isinstance(starts, str) else tuple(starts)
 
     def build(counts: Iterable[int]) -> tuple[Build, ...]:
-        shots = polarization_shots(timed, counts, starts)
+        shots = polarization_shots(cycle, counts, starts)
         return bench.build_in_batches(shots, together=2) if in_batches else (bench.build(shots),)
 
     try:
-        return Compiled(timing, rules, bench, build(counts))
+        return Compiled(grid, rules, bench, build(counts))
     except LimitError as error:
         raise _with_most_cycles(error, build, max(counts)) from None
+
+
+def _form(sample: "SampleLike | None", interaction: Interaction | None) -> Interaction:
+    if sample is None:
+        return "nv" if interaction is None else interaction
+    from nvpulse.simulators.spins import load_sample  # slow to import
+
+    diamond = load_sample(sample)
+    own = diamond.interaction
+    if interaction is not None and native_couplings(interaction) != native_couplings(own):
+        raise InputError(f"--interaction differs from that of {diamond.name}. Give one of them.")
+    return own
 
 
 def _with_most_cycles(

@@ -1,19 +1,22 @@
 """The real bytes, through the real driver, to an emulator, and on to simulated spins."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from nvpulse.display import Plottable
 from nvpulse.drivers import Bench, Build, load_bench
+from nvpulse.errors import CheckError
 from nvpulse.experiments.compilation import Compiled, compile_sequence
+from nvpulse.experiments.emulated.harm import coherence_warnings, light_warnings
 from nvpulse.experiments.emulated.playback import LineEffect, Mismatch, find_mismatches, line_effect
 from nvpulse.experiments.emulated.rig import EmulatedRig
-from nvpulse.sequences import AXES, SequenceLike, as_timed, cycle_counts
+from nvpulse.sequences import AXES, SequenceLike, cycle_counts
 from nvpulse.simulators.line import Arrival
+from nvpulse.simulators.optics import readings
 from nvpulse.simulators.spins import (
     Dynamics,
     Sample,
@@ -22,21 +25,46 @@ from nvpulse.simulators.spins import (
     evolve,
     load_sample,
 )
-from nvpulse.types import Progress
+from nvpulse.simulators.spins.evolution import Evolution
+from nvpulse.theory.timing import Timing, timed
+from nvpulse.timeline import first_difference
+from nvpulse.types import Progress, Reals
+
+_HARMLESS = 2e-4
+"""Of the drive's peak: about what a DAC of 12 bits or more does."""
 
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """What one upload played. `effect` is None unless the bench's `line` is imperfect."""
+    """What one upload played, and its `arrival` through the simulated line.
+
+    If that line or the instrument's DAC is imperfect, `effect` says what it does to the drive, and
+    `perfect` is the arrival without it.
+    """
 
     mismatches: tuple[Mismatch, ...]
     arrival: Arrival = field(repr=False)
     effect: LineEffect | None
+    perfect: Arrival | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, repr=False)
 class DryRun(Plottable):
-    """`dynamics` is None only if the played shots are too broken to be read."""
+    """The outcome of playing a sequence on an emulated bench, as `dry_run` returns it.
+
+    Attributes:
+        compiled: The sequence on the bench's clock, with its rules and programs.
+        rehearsals: What the emulators played of each upload.
+        dynamics: The spins' polarization. None if the played shots are too broken to be read.
+        sample: The simulated diamond.
+        seed: That of the sample's random draws.
+        warnings: Harm that the simulated line does. It leaves the verdict `passed` as it is.
+
+    Examples:
+        >>> run = nv.dry_run("xy4", sample="pair", cycles=[0, 2])
+        >>> run.passed, run.dynamics.cycles
+        (True, (0, 2))
+    """
 
     _view = "instruments.dry_run"
 
@@ -45,9 +73,11 @@ class DryRun(Plottable):
     dynamics: Dynamics | None
     sample: Sample
     seed: int
+    warnings: tuple[str, ...] = ()
 
     @property
     def mismatches(self) -> tuple[Mismatch, ...]:
+        """Where the played outputs first differ from the intended, for each channel and upload."""
         return tuple(each for rehearsal in self.rehearsals for each in rehearsal.mismatches)
 
     @property
@@ -58,7 +88,23 @@ class DryRun(Plottable):
     def __repr__(self) -> str:
         return f"<DryRun {self.compiled.timed.name!r}: {'passed' if self.passed else 'failed'}>"
 
+    def to_xarray(self) -> Any:
+        """The polarization as an xarray Dataset, with the bench and the verdict as attributes.
+
+        Examples:
+            >>> nv.dry_run("xy4", sample="pair", cycles=[0, 2]).to_xarray().attrs["passed"]
+            1
+        """
+        if self.dynamics is None:
+            raise CheckError(f"The played shots are too broken to be read. {self.mismatches[0]}")
+        bench = self.compiled.bench.name if self.compiled.bench else ""
+        # netCDF has no truth values.
+        return self.dynamics.to_xarray().assign_attrs(
+            bench=bench, passed=int(self.passed), warnings=" ".join(self.warnings)
+        )
+
     def to_dict(self) -> dict[str, Any]:
+        """What `nvpulse dry-run --json` prints."""
         effect = self.rehearsals[0].effect
         return {
             "passed": self.passed,
@@ -67,6 +113,7 @@ class DryRun(Plottable):
             "played_as_intended": not self.mismatches,
             "mismatches": [each.to_dict() for each in self.mismatches],
             "line": effect and {"area": effect.area, "peak": effect.peak},
+            "warnings": list(self.warnings),
         }
 
 
@@ -78,10 +125,10 @@ def rehearse(rig: EmulatedRig, build: Build) -> Rehearsal:
     calibrated, simulated = rig.lines()
     arrival = rig.arrival(calibrated)
     mismatches = find_mismatches(build.program, arrival)
-    if simulated == calibrated:
+    if simulated == replace(calibrated, own_dac=True) and arrival.is_on_dac:
         return Rehearsal(mismatches, arrival, None)
-    arrival = rig.arrival(simulated)
-    return Rehearsal(mismatches, arrival, line_effect(build.program.intended, arrival.drive))
+    real = rig.arrival(simulated)
+    return Rehearsal(mismatches, real, line_effect(build.program.intended, real.drive), arrival)
 
 
 def dry_run(
@@ -95,53 +142,119 @@ def dry_run(
     engine: str = "auto",
     seed: int = 0,
     spins: int | None = None,
+    size: int | None = None,
     draws: int | None = None,
+    accuracy: float | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    **timing: Unpack[Timing],
 ) -> DryRun:
-    """Play `cycles` from starts along x, y and z on an emulated bench. No real address is used.
+    """A rehearsal on an emulated bench, from starts along x, y and z. No real address is used.
+
+    It passes if the rules hold on the rounded timing and the emulators play the intended pulses
+    and lines, tick for tick. The spins then see those outputs through the instrument's DAC and the
+    bench's `line`. If that is imperfect, they are simulated without it as well, to tell its harm.
 
     The polarization is half the difference of the two readout signs. It includes the errors of
-    the preparation and readout pulses, which `simulate` leaves out.
+    the preparation and readout pulses, which `simulate` leaves out, but no shot noise and none of
+    the sample's `optics`.
+
+    Args:
+        sequence: A library name, a path, a `Sequence` or a `TimedSequence`.
+        bench: A built-in bench, a bench file or a `Bench`.
+        sample: A built-in sample, a sample file or a `Sample`. `couplings` count in its form.
+        cycles: The cycle counts to play. By default, 13 of them up to about four times T80.
+        require: Rules to demand besides the sequence's claims.
+        strict: Whether to demand each rule's `best_start` reading too.
+        engine: The spin engine; "auto" picks the fastest.
+        seed: Of the sample's random draws.
+        spins: Simulate an isolated cube of this many, instead of the infinite diamond.
+        size: The spins that stand for the infinite diamond in each draw.
+        draws: How many draws an ensemble averages.
+        accuracy: Compute on until the error of each readout is below this.
+        scheduler: The address of a Dask scheduler to compute on.
+        progress: Called with (done, total) while the spins are simulated.
+        **timing: The keywords of `timed`, like `tau` and `lambda_`.
+
+    Examples:
+        >>> nv.dry_run("droid-r2d2", "pulseblaster", "pair", cycles=2, tau="40 ns")
+        <DryRun 'droid-r2d2': passed>
     """
     bench, sample = load_bench(bench), load_sample(sample)
-    timed = as_timed(sequence, shape=bench.shape)
-    counts = cycle_counts(default_cycles(timed, sample) if cycles is None else cycles)
+    cycle = timed(sequence, shape=bench.shape, interaction=sample.interaction, **timing)
+    counts = cycle_counts(default_cycles(cycle, sample) if cycles is None else cycles)
     compiled = compile_sequence(
-        timed, bench, counts, starts=AXES, require=require, strict=strict, in_batches=True
+        cycle,
+        bench,
+        counts,
+        starts=AXES,
+        require=require,
+        strict=strict,
+        in_batches=True,
+        interaction=sample.interaction,
     )
-    rehearsals, runs = [], []
+    rehearsals, readouts = [], []
     with EmulatedRig(bench) as rig:
         for build in compiled.builds:
             rehearsals.append(rehearse(rig, build))
-            runs += [reading.run for reading in rig.readings(rehearsals[-1].arrival)]
+            readouts += rig.readings(rehearsals[-1].arrival)
         rig.stop()
-    if len(runs) != len(counts) * len(AXES) * 2:
-        return DryRun(compiled, tuple(rehearsals), None, sample, seed)
+    run = DryRun(compiled, tuple(rehearsals), None, sample, seed)
+    if len(readouts) != len(counts) * len(AXES) * 2:
+        return run
+    runs = [readout.run for readout in readouts]
+    if not run.mismatches and (runs[0].detuning or any(map(_may_harm, rehearsals))):
+        runs += [r.run for each in rehearsals for r in readings(each.perfect or each.arrival)]
     evolution = evolve(
         sample,
         runs,
         engine=engine,
         seed=seed,
         spins=spins,
+        size=size,
         draws=draws,
+        accuracy=accuracy,
         scheduler=scheduler,
         progress=progress,
     )
-    mean, error = (np.reshape(a, (len(counts), 3, 2)).T for a in (evolution.mean, evolution.error))
-    dynamics = Dynamics(
-        counts,
-        np.array([float(count * compiled.timed.cycle_time) for count in counts]),
-        dict(zip(AXES, (mean[0] - mean[1]) / 2, strict=True)),
-        # Both signs see the same draws, so their errors add in step.
-        dict(zip(AXES, error.mean(axis=0), strict=True)),
-        engine=evolution.engine,
-        name=timed.name,
-        sample=sample.name,
-        period_cycles=timed.period_cycles,
-        spins=evolution.spins,
-        draws=evolution.draws,
-        seed=seed,
-        error_bound=evolution.error_bound,
-    )
-    return DryRun(compiled, tuple(rehearsals), dynamics, sample, seed)
+    played, *perfect = _dynamics(run, counts, evolution)
+    warnings = light_warnings(readouts)
+    warnings += coherence_warnings(played, perfect[0], bench.settings) if perfect else []
+    return replace(run, dynamics=played, warnings=tuple(warnings))
+
+
+def _may_harm(rehearsal: Rehearsal) -> bool:
+    """Whether the line changes the drive by enough to be worth a second simulation."""
+    if rehearsal.perfect is None:
+        return False
+    drive = rehearsal.perfect.drive
+    peak = max(float(np.abs(block.levels).max()) for block, _ in drive.blocks())
+    return first_difference(drive, rehearsal.arrival.drive, _HARMLESS * peak) is not None
+
+
+def _dynamics(run: DryRun, counts: tuple[int, ...], evolution: Evolution) -> Iterator[Dynamics]:
+    """One for each time that all the shots were simulated."""
+    cycle, shape = run.compiled.timed, (-1, len(counts), len(AXES), 2)
+
+    def by_axis(values: Reals, part: int, signs: tuple[int, int]) -> dict[str, Reals]:
+        return dict(zip(AXES, (values.reshape(shape)[part] @ signs).T / 2, strict=True))
+
+    size_error = evolution.size_error
+    for part in range(len(evolution.mean.reshape(shape))):
+        yield Dynamics(
+            counts,
+            np.array([float(count * cycle.cycle_time) for count in counts]),
+            by_axis(evolution.mean, part, (1, -1)),
+            # Both signs see the same draws, so their errors add in step.
+            by_axis(evolution.error, part, (1, 1)),
+            size_error=None if size_error is None else by_axis(size_error, part, (1, 1)),
+            geometry=evolution.geometry,
+            engine=evolution.engine,
+            name=cycle.name,
+            sample=run.sample.name,
+            period_cycles=cycle.period_cycles,
+            spins=evolution.spins,
+            draws=evolution.draws,
+            seed=run.seed,
+            error_bound=evolution.error_bound,
+        )

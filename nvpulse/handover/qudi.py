@@ -19,7 +19,15 @@ Turn = tuple[float, float] | None
 def to_qudi(sequence: SequenceLike) -> str:
     """The source of a plug-in that sweeps the number of cycles. It does not need nvpulse.
 
-    Pulses follow qudi's `rabi_period`, unless the sequence is timed or has a t90 of its own.
+    Pulses follow qudi's `rabi_period`, unless the sequence is timed, has a t90 of its own, or
+    counts τ between pulse centres. The laser, gate and sync lines are those that are set in qudi.
+
+    Args:
+        sequence: A library name, a path, a `Sequence` or a `TimedSequence`.
+
+    Examples:
+        >>> "def generate_nvpulse_xy8(" in nv.to_qudi("xy8")
+        True
     """
     timed = as_timed(sequence)
     _refuse_unfit(timed)
@@ -31,7 +39,9 @@ def to_qudi(sequence: SequenceLike) -> str:
         for step, time in timed.timed_steps()
         if time
     ]
-    has_t90 = isinstance(sequence, TimedSequence) or timed.sequence.t90 is not None
+    # Between centres, as with engineered couplings, the gaps depend on the pulses' lengths.
+    is_fixed = timed.is_engineered or timed.sequence.tau_from == "centres"
+    has_t90 = is_fixed or isinstance(sequence, TimedSequence) or timed.sequence.t90 is not None
     template = files(__package__).joinpath("templates", "qudi.py.txt").read_text("utf-8")
     # The name appears only as a Python literal, and stripped down to an identifier.
     return Template(template).substitute(
@@ -40,7 +50,7 @@ def to_qudi(sequence: SequenceLike) -> str:
         tau=float(tau),
         t90=float(timed.t90) if has_t90 else 0.0,
         tau_samples=split if split <= _FINEST_SPLIT else 1,
-        engineered=timed.is_engineered,
+        engineered=is_fixed,
         period=timed.period_cycles,
         steps="".join(f"    {step!r},\n" for step in steps),
         prepare={axis: _around(timed, 0, axis, 1)[0] for axis in AXES},

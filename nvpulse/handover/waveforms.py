@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nvpulse.compiler import Program, polarization_shots, regroup
+from nvpulse.compiler.schema.wiring import ANALOG_ROLES
 from nvpulse.drivers import Bench, load_bench
 from nvpulse.errors import InputError
 from nvpulse.sequences import SequenceLike, TimedSequence, as_timed
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
 SAMPLE_SUFFIXES = (".npy", ".mat", ".csv")
 MOST_SAMPLES = 10_000_000
-_ANALOG_ROLES = ("i", "q")
 # `switch` is a keyword in MATLAB, and `i` its imaginary unit.
 _MATLAB_NAMES = {"switch": "mw_switch", "i": "I", "q": "Q"}
 _TEKTRONIX_PORT = re.compile(r"ch(\d+)(?:_m(\d))?")
@@ -38,7 +38,18 @@ def to_samples(
 ) -> NDArray[np.void]:
     """Whole shots, one record a tick: `time_s`, `shot` (from 1), and a field for each wire.
 
-    `i` and `q` are volts, and the rest 0 or 1. What the grid changes is given as a warning.
+    `i` and `q` are volts, and the rest 0 or 1 as the ports put them out, so that an active-low line
+    rests at 1. What the grid changes is given as a warning.
+
+    Args:
+        sequence: A library name, a path, a `Sequence` or a `TimedSequence`.
+        bench: A built-in bench, a bench file or a `Bench`.
+        cycles: The cycle counts. Each gives a shot for every start and both readout signs.
+        starts: The directions to prepare the spins along, like "+x" or "-z".
+
+    Examples:
+        >>> nv.to_samples("xy4").dtype.names
+        ('time_s', 'shot', 'i', 'q', 'switch', 'laser', 'signal', 'reference')
     """
     program, notes = compiled_program(as_timed(sequence), load_bench(bench), cycles, starts)
     _warn(notes)
@@ -52,7 +63,18 @@ def to_broadbean(
     *,
     starts: Iterable[str] = ("+x",),
 ) -> "broadbean.Sequence":
-    """The same shots on a Tektronix bench's channels and markers, with cycles as repeats."""
+    """The same shots on a Tektronix bench's channels and markers, with cycles as repeats.
+
+    Args:
+        sequence: A library name, a path, a `Sequence` or a `TimedSequence`.
+        bench: A built-in bench, a bench file or a `Bench`.
+        cycles: The cycle counts. Each gives a shot for every start and both readout signs.
+        starts: The directions to prepare the spins along, like "+x" or "-z".
+
+    Examples:
+        >>> nv.to_broadbean("xy4", cycles=100).channels
+        [1, 2]
+    """
     import broadbean
 
     bench = load_bench(bench)
@@ -93,14 +115,14 @@ def compiled_program(
         notes.append("The rounding breaks a rule that held. `nvpulse compile --bench` says which.")
     if build.changes_power:
         notes.append(f"For this t90 the source must be at {build.program.power:.2f} dBm.")
-    return build.program, notes
+    return build.program, [*notes, *build.program.notes, *build.remarks]
 
 
 def sample_records(program: Program) -> NDArray[np.void]:
     lengths = [shot.length for shot in program.outputs]
     _refuse_long(sum(lengths))
     roles = program.outputs[0].channels
-    wires = [(role, "f8" if role in _ANALOG_ROLES else "u1") for role in roles]
+    wires = [(role, "f8" if role in ANALOG_ROLES else "u1") for role in roles]
     records = np.zeros(sum(lengths), [("time_s", "f8"), ("shot", "u4"), *wires])
     records["time_s"] = np.arange(len(records)) / float(program.settings.sample_rate)
     records["shot"] = np.repeat(np.arange(len(lengths)) + 1, lengths)

@@ -1,7 +1,7 @@
 """From instruments' ports to the diamond: triggers, delays, mixer, switches and amplifier."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cache, partial
@@ -12,6 +12,7 @@ from nvpulse.errors import InstrumentError
 from nvpulse.simulators.analog import compressed, demodulated, rise_kernel, smoothed
 from nvpulse.simulators.instruments import Playback
 from nvpulse.timeline import Block, Item, Timeline, delayed, map_local, map_periodic
+from nvpulse.timeline.structure import Levels
 
 Span = tuple[int, int]
 
@@ -64,7 +65,8 @@ class Arrival:
 
     `drive` is the Rabi frequency along x and y in Hz, good to `resolution`. `spans` says when each
     digital line that is no part of the drive is active: laser, gates, sync and further lines.
-    `microwave_ports` is what the drive's own ports put out, by role.
+    `microwave_ports` is what the drive's own ports put out, by role, and `is_on_dac` says whether
+    the instrument's converter has all of those levels.
     """
 
     drive: Timeline
@@ -73,6 +75,7 @@ class Arrival:
     resolution: float
     microwave_ports: Timeline = field(repr=False)
     has_references: bool = True
+    is_on_dac: bool = True
 
 
 def transmit(playbacks: Mapping[str, Playback | None], line: SignalPath) -> Arrival:
@@ -102,9 +105,24 @@ def transmit(playbacks: Mapping[str, Playback | None], line: SignalPath) -> Arri
     resolution = line.rabi * (2 * source.resolution * max(line.gain, 1) if "i" in roles else 0)
     resolution *= max(map(abs, line.imbalance))
     endless = len(master.bursts) == 1 and all(p.endless for p in playing.values())
-    drive = _drive(wired, [delays[role] for role in roles], line, source)
+    bits = [getattr(source, "dac_bits", {}).get(line.ports[role][1]) for role in roles]
+    dac = partial(_rounded, bits, source.full_scale)
+    levels = (block.levels for block in {block for block, _ in wired.blocks()})
+    is_on_dac = not any(bits) or all(np.abs(dac(v) - v).max() <= source.resolution for v in levels)
+    sent = wired.map_levels(dac) if line.own_dac and not is_on_dac else wired
+    drive = _drive(sent, [delays[role] for role in roles], line, source.full_scale)
     others = {role: spans(role) for role in line.ports if role not in (*roles, "trigger")}
-    return Arrival(drive, others, endless, resolution, wired, line.has_references)
+    return Arrival(drive, others, endless, resolution, wired, line.has_references, is_on_dac)
+
+
+def _rounded(bits: Sequence[int | None], full_scale: float, levels: Levels) -> Levels:
+    """With each of the first rows rounded to its number of bits, if it has one."""
+    rounded = levels.copy()
+    for row, count in enumerate(bits):
+        if count:
+            step = full_scale / (2 ** (count - 1) - 1)
+            rounded[row] = step * np.rint(levels[row] / step)
+    return rounded
 
 
 def _common_divisor(times: list[Fraction]) -> Fraction:
@@ -129,7 +147,7 @@ def _triggered(slave: Playback, triggers: list[Span], latency: int, lead: Timeli
     return Timeline(lead.tick, channels, tuple(items))
 
 
-def _drive(wired: Timeline, delays: list[int], line: SignalPath, source: Playback) -> Timeline:
+def _drive(wired: Timeline, delays: list[int], line: SignalPath, full_scale: float) -> Timeline:
     kernel = rise_kernel(line.rise_time / float(wired.tick))
     roles = wired.channels
     inverted = np.array([[role in line.active_low] for role in roles])
@@ -143,10 +161,7 @@ def _drive(wired: Timeline, delays: list[int], line: SignalPath, source: Playbac
         if "i" not in roles:
             return _amplified(smoothed(_switched(block, roles, line), kernel, 2), line)
         if line.dac_bits:
-            step = source.full_scale / (2 ** (line.dac_bits - 1) - 1)
-            block = Block.of(
-                block.ticks, [*step * np.rint(block.levels[:2] / step), *block.levels[2:]]
-            )
+            block = Block.of(block.ticks, _rounded([line.dac_bits] * 2, full_scale, block.levels))
         return _amplified(_mixed(smoothed(block, kernel, 2), switches, line), line)
 
     reach = max(map(abs, delays)) + len(kernel) // 2

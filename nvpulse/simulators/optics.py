@@ -32,11 +32,6 @@ class Readout:
     reference: Window | None
     laser: Window = (0.0, math.inf)
 
-    @property
-    def is_lit(self) -> bool:
-        """Whether any of the light falls into the signal window."""
-        return self.signal[1] > 0 and self.signal[0] < self.laser[1] - self.laser[0]
-
 
 def readings(arrival: Arrival, *, detuning: float = 0.0) -> list[Readout]:
     """One for each signal window, with the laser pulse that is nearest to it."""

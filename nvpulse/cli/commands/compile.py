@@ -1,20 +1,28 @@
-from nvpulse.cli import options, targets
+from typing import Annotated
+
+import typer
+
+from nvpulse.cli import options
 from nvpulse.cli.output import emit, report_written
-from nvpulse.drivers import load_bench
-from nvpulse.sequences import SQUARE
+
+Form = Annotated[
+    str | None,
+    typer.Option(
+        "--interaction",
+        metavar="FORM",
+        help="What --xyz counts in: nv, dipolar or GX,GY,GZ. [default: the sample's, or nv]",
+    ),
+]
 
 
 def command(
     sequence: options.SequenceArgument,
+    timing: options.TimingFlags,
     bench: options.OptionalBench = None,
     cycles: options.Cycles = "1",
     prepare: options.Prepare = "+x",
-    tau: options.Tau = None,
-    t90: options.T90 = None,
-    lambda_: options.Lambda = None,
-    xyz: targets.Xyz = None,
-    keep_disorder: targets.KeepDisorder = None,
-    unit: options.Unit = None,
+    sample: options.OptionalSample = None,
+    interaction: Form = None,
     output: options.Output = None,
     as_json: options.Json = False,
 ) -> None:
@@ -29,12 +37,15 @@ def command(
     """
     from nvpulse.experiments.compilation import compile_sequence
 
-    loaded = None if bench is None else load_bench(bench)
-    shape = loaded.shape if loaded else SQUARE
-    timed = options.timed_sequence(sequence, tau, t90, unit, shape)
-    timed = targets.engineered(timed, lambda_, xyz, keep_disorder)
-    counts = options.parse_cycles(cycles or "1")
-    compiled = compile_sequence(timed, loaded, counts, starts=prepare.split(","))
+    compiled = compile_sequence(
+        sequence,
+        bench,
+        options.parse_cycles(cycles or "1"),
+        starts=prepare.split(","),
+        sample=sample,
+        interaction=interaction,
+        **timing.keywords,
+    )
     written = compiled.save(output) if output else ()
     emit(compiled, as_json)
     uploads = compiled.builds[0].uploads.values() if written else ()

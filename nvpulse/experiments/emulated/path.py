@@ -33,7 +33,7 @@ def calibrated_line(program: Program, power: float | None) -> SignalPath:
 
 
 def simulated_line(program: Program, power: float | None) -> SignalPath:
-    """The path with the imperfections of the bench file's `line` table."""
+    """The path with the instrument's own DAC, and the imperfections of the `line` table."""
     calibration, actual = program.settings.calibration, program.settings.line
     believed = calibrated_line(program, power)
     return replace(
@@ -43,6 +43,7 @@ def simulated_line(program: Program, power: float | None) -> SignalPath:
         imbalance=(actual.imbalance or calibration.imbalance).factors,
         rise_time=float(actual.rise_time),
         dac_bits=actual.dac_bits,
+        own_dac=True,
         compression=_one_db_level(program, power),
     )
 

@@ -10,8 +10,11 @@ from nvpulse.units import format_quantity, format_time
 
 
 def terminal(bench: Bench) -> RenderableType:
-    table = Table("role", "port", "delay", box=box.SIMPLE_HEAD)
-    for role, wire in bench.settings.wiring.wires.items():
-        table.add_row(role, Text(wire.port), format_time(wire.delay))
+    wiring = bench.settings.wiring
+    table = Table("role", "port", "delay", "", box=box.SIMPLE_HEAD)
+    for role, wire in wiring.wires.items():
+        phases = [f"{phase}°" for phase, code in wiring.phase_codes.items() if role in code]
+        uses = [*getattr(wire, "during", ()), *phases, *["active low"] * wire.invert]
+        table.add_row(role, Text(wire.port), format_time(wire.delay), ", ".join(uses))
     rate = format_quantity(bench.settings.sample_rate, "S/s")
     return Group(Text.assemble((bench.name, "bold"), f": {rate}, {bench.shape.kind} pulses"), table)

@@ -1,5 +1,6 @@
 """A dry run: the verdict, what was played, and what the spins did."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +26,7 @@ def terminal(run: DryRun) -> RenderableType:
         *((Text(), dynamics.terminal(run.dynamics)) if run.dynamics else ()),
         Text(),
         Text(verdict(run), "bold green" if run.passed else "bold red"),
+        *(Text(f"Warning: {warning}", "bold yellow") for warning in run.warnings),
     )
 
 
@@ -53,10 +55,21 @@ def figure(run: DryRun) -> "Figure":
     panels = picture.subplots(2, height_ratios=(1, 2)) if run.dynamics else [picture.add_subplot()]
     _draw_first_pulses(panels[0], run)
     if run.dynamics:
-        dynamics.draw(panels[1], run.dynamics)
-        panels[1].set_title(plot_text(f"Spins of {run.dynamics.sample}"), loc="left", fontsize=10)
+        draw(run, panels[1])
     picture.suptitle(plot_text(verdict(run)), color="#1a7f37" if run.passed else "#c62828")
+    if run.warnings:
+        text = "\n".join(textwrap.fill(f"Warning: {each}", 110) for each in run.warnings)
+        picture.supxlabel(plot_text(text), color="#9a6700", fontsize=8)
     return picture
+
+
+def draw(run: DryRun, ax: "Axes") -> None:
+    """The spins' polarization, or else the drive that was too broken to give one."""
+    if run.dynamics:
+        dynamics.draw(ax, run.dynamics)
+        ax.set_title(plot_text(f"Spins of {run.dynamics.sample}"), loc="left", fontsize=10)
+    else:
+        _draw_first_pulses(ax, run)
 
 
 def _draw_first_pulses(axes: "Axes", run: DryRun) -> None:

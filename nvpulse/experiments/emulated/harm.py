@@ -1,0 +1,68 @@
+"""Plain warnings about what the simulated line does to a dry run's spins and light."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nvpulse.compiler import Settings
+from nvpulse.compiler.schema.calibration import LineSettings
+from nvpulse.simulators.optics import Readout
+from nvpulse.simulators.spins import Dynamics
+from nvpulse.simulators.spins.dynamics import T80_LEVEL
+from nvpulse.units import format_time
+
+_DETECTOR_KEYS = ("photodiode", "laser_drift")
+
+
+def coherence_warnings(played: Dynamics, perfect: Dynamics, settings: Settings) -> list[str]:
+    """One, if the line takes more than half of T80 or of the polarization that is left."""
+    loss = _shorter_t80(played, perfect) or _lower_polarization(played, perfect)
+    if not loss:
+        return []
+    ideal = LineSettings()
+    keys = [
+        f"line.{key}"
+        for key, value in settings.line
+        if value != getattr(ideal, key) and key not in _DETECTOR_KEYS
+    ]
+    causes = ", ".join(keys) or ("the DAC" if settings.wiring.is_analog else "the imbalance")
+    return [
+        f"The simulated line ({causes}) costs most of the coherence: {loss}. "
+        "`nvpulse tolerances` says how good the bench must be for this sequence."
+    ]
+
+
+def light_warnings(readouts: Sequence[Readout]) -> list[str]:
+    """One, if a window misses the light, as it can when the laser's delay is not the believed."""
+    for name in ("signal", "reference"):
+        windows = [(getattr(each, name), each.laser[1] - each.laser[0]) for each in readouts]
+        if any(window and (window[1] <= 0 or window[0] >= lit) for window, lit in windows):
+            return [
+                f"The {name} window sees no light, so a detector would not read these values. "
+                "`nvpulse run readout --save` measures the laser's delay."
+            ]
+    return []
+
+
+def _shorter_t80(played: Dynamics, perfect: Dynamics) -> str:
+    if played.t80 is None:
+        return ""
+    short = format_time(played.t80, 3)
+    if perfect.t80 is not None:
+        is_halved = 2 * played.t80 < perfect.t80
+        return f"T80 is {short} instead of {format_time(perfect.t80, 3)}" * is_halved
+    longest = float(perfect.time.max())
+    is_halved = perfect.mean.min() > T80_LEVEL and 2 * played.t80 < longest
+    return f"T80 is {short} instead of more than {format_time(longest, 3)}" * bool(is_halved)
+
+
+def _lower_polarization(played: Dynamics, perfect: Dynamics) -> str:
+    # Where little is left anyway, a ratio says nothing.
+    lost = np.flatnonzero((perfect.mean > 0.5) & (2 * played.mean < perfect.mean))
+    if not len(lost):
+        return ""
+    first = lost[played.time[lost].argmin()]
+    return (
+        f"after {format_time(played.time[first], 3)} the polarization is "
+        f"{played.mean[first]:z.2f} instead of {perfect.mean[first]:.2f}"
+    )
