@@ -12,11 +12,11 @@ from qcodes.dataset import load_by_id
 
 from nvpulse.errors import InputError
 from nvpulse.experiments.storage.connection import open_database
+from nvpulse.experiments.storage.dataset import create_dataset, write_points
 from nvpulse.experiments.storage.record import Record
 from nvpulse.experiments.storage.schema import open_for_writing
 from nvpulse.experiments.storage.stored_run import find_run
 from nvpulse.experiments.storage.table import AVERAGES, Data, Quantity
-from nvpulse.experiments.storage.writer import create_dataset, write_points
 from nvpulse.files import write_atomically
 from nvpulse.files.outputs import VALUES, check_output
 

@@ -2,10 +2,10 @@
 
 import contextlib
 import logging
+import math
 import os
 import sqlite3
 import sys
-import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,7 @@ from nvpulse.experiments.storage.connection import (
 
 _log = logging.getLogger("nvpulse")
 
+_SHORT_WAIT = 0.5
 _TABLES = (
     # Version 0.1.0 may share the file, and inserts into this table by position.
     """nvpulse_readings (guid TEXT, number INTEGER, sums BLOB, PRIMARY KEY (guid, number))""",
@@ -67,14 +68,11 @@ class Writer(AtomicConnection):
         """On POSIX an open file can be deleted or replaced, and SQLite goes on writing to it."""
         return not (self.path.exists() and os.path.samestat(self._file, self.path.stat()))
 
-    def wait_at_most(self, seconds: float) -> None:
-        self.execute(f"PRAGMA busy_timeout = {round(seconds * 1000)}")
-
     @contextlib.contextmanager
-    def transaction(self) -> Iterator[None]:
+    def transaction(self, patience: float | None = None) -> Iterator[None]:
         """All or nothing, QCoDeS's own calls included. Only its start can find the file busy."""
         try:
-            self.execute("BEGIN EXCLUSIVE")
+            self._begin(PATIENCE if patience is None else patience)
             self.atomic_in_progress = True
             yield
             self.commit()
@@ -87,6 +85,21 @@ class Writer(AtomicConnection):
         finally:
             self.atomic_in_progress = False
             self.rollback()
+
+    def _begin(self, patience: float) -> None:
+        """In short waits, since Ctrl-C cannot end one of SQLite's."""
+        self.execute(f"PRAGMA busy_timeout = {round(1000 * min(patience, _SHORT_WAIT))}")
+        for attempt in range(math.ceil(patience / _SHORT_WAIT) - 1):
+            if attempt == 4:
+                _log.warning("Waiting for another program to let go of %s.", self.path)
+            try:
+                self.execute("BEGIN EXCLUSIVE")
+            except sqlite3.OperationalError as error:
+                if not is_busy(error):
+                    raise
+            else:
+                return
+        self.execute("BEGIN EXCLUSIVE")
 
     def set_metadata(self, run_id: int, items: Mapping[str, Any]) -> None:
         """Within a transaction, set columns of a run's row."""
@@ -107,7 +120,6 @@ def open_for_writing(db: str | Path | None, *, create: bool = False) -> Writer:
     try:
         require_qcodes(connection, db or "")
         _require_known_version(connection)
-        _wait_for_turn(connection)
         if path:
             _choose_journal(connection, path)
         with connection.transaction():
@@ -126,22 +138,6 @@ def _require_known_version(connection: Writer) -> None:
 
 def _version(connection: sqlite3.Connection) -> int:
     return int(connection.execute("PRAGMA user_version").fetchone()[0])
-
-
-def _wait_for_turn(connection: Writer) -> None:
-    """In short waits, since Ctrl-C cannot end one of SQLite's."""
-    connection.wait_at_most(0.5)
-    start, has_warned = time.monotonic(), False
-    while True:
-        try:
-            with connection.transaction():
-                break
-        except sqlite3.OperationalError as error:
-            if not is_busy(error) or time.monotonic() - start > PATIENCE:
-                raise
-            if not has_warned and (has_warned := time.monotonic() - start > 2):
-                _log.warning("Waiting for another program to let go of %s.", connection.path)
-    connection.wait_at_most(PATIENCE)
 
 
 def _make_tables(connection: Writer) -> None:
@@ -164,6 +160,8 @@ def _choose_journal(connection: Writer, path: Path) -> None:
     mode = os.environ.get("NVPULSE_JOURNAL", "").lower() or ("wal" if is_local(path) else "delete")
     if mode not in ("wal", "delete"):
         raise InputError(f"NVPULSE_JOURNAL is {quote(mode)}. Set it to wal or delete, or unset it.")
+    with connection.transaction():
+        pass  # which waits for a reader to finish, so that the mode can change
     try:
         connection.execute(f"PRAGMA journal_mode = {mode}")
     except sqlite3.OperationalError as error:

@@ -17,23 +17,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from qcodes.dataset import InterDependencies_, ParamSpec, load_or_create_experiment, new_data_set
 
 from nvpulse.errors import InputError, NvpulseError
-from nvpulse.experiments.storage.catalogue import entries, last_step, sequence_names
-from nvpulse.experiments.storage.connection import explained, is_busy, open_database, quoted, uri
+from nvpulse.experiments.storage.catalogue import entries, last_step
+from nvpulse.experiments.storage.connection import explained, is_busy, open_database, uri
+from nvpulse.experiments.storage.dataset import as_metadata, create_dataset, store
 from nvpulse.experiments.storage.notes import checked_note, joined_note
-from nvpulse.experiments.storage.record import FORMAT, Record
+from nvpulse.experiments.storage.record import Record
 from nvpulse.experiments.storage.schema import Writer, open_for_writing
 from nvpulse.experiments.storage.sidecars import Change, Spill, is_running, run_lock
 from nvpulse.experiments.storage.stored_run import (
-    GROUPS,
     StoredReading,
     StoredRun,
     find_run,
     run_to_resume,
 )
-from nvpulse.experiments.storage.table import Data, Quantity, listed
+from nvpulse.experiments.storage.table import Data
 from nvpulse.types import Reals
 
 _log = logging.getLogger("nvpulse")
@@ -153,7 +152,7 @@ class RunWriter:
         changed = {k: v for k, v in vars(record).items() if v != getattr(self.record, k)}
         changed.pop("format", None)
         self.record = record
-        self._add({}, metadata=_metadata(changed) | columns)
+        self._add({}, metadata=as_metadata(changed) | columns)
 
     def _add(self, log: dict[str, Any], **content: Any) -> None:
         step = self._pending[-1].step + 1 if self._pending else self._step + 1
@@ -168,8 +167,8 @@ class RunWriter:
             connection = self._connection = self._connection or Writer(self.db)
             if connection.has_lost_its_file():
                 connection = self._rescue(connection)
-            connection.wait_at_most(wait)
-            store(connection, self._stored, self._pending)
+            with connection.transaction(wait):
+                store(connection, self._stored, self._pending)
         except (sqlite3.Error, OSError) as error:
             if not is_busy(error):
                 self._disconnect()
@@ -197,6 +196,8 @@ class RunWriter:
     def _spill_pending(self) -> None:
         for change in (each for each in self._pending if each.step > self._spilled):
             if not (path := self._spill.append(change)):
+                if self._spilled_to or len(self._pending) == 1:
+                    _log.warning("Readings are in memory only: no file can be written. Make room.")
                 self._spilled_to = None
                 return
             if not self._spilled_to:
@@ -222,75 +223,6 @@ def _without_superseded(changes: list[Change]) -> list[Change]:
     ]
 
 
-def store(connection: Writer, run: StoredRun, changes: list[Change]) -> None:
-    """Apply, all at once, those of a run's changes that are not in the database yet."""
-    with connection.transaction():
-        known = connection.execute("SELECT guid FROM runs WHERE run_id = ?", (run.run_id,))
-        if known.fetchall() != [(run.guid,)]:
-            raise sqlite3.DatabaseError("the file no longer holds this run")
-        stored = last_step(connection, run.guid)
-        for change in (each for each in changes if each.step > stored):
-            row = {"guid": run.guid, "step": change.step, **change.log}
-            _insert(connection, "nvpulse_log", row, [tuple(row.values())])
-            if change.sums:
-                reading = (run.guid, change.log["number"], change.sums)
-                _insert(connection, "nvpulse_readings", ("guid", "number", "sums"), [reading])
-            if change.points:
-                write_points(connection, run.table, run.layout, change.points, change.values)
-            if change.metadata:
-                connection.set_metadata(run.run_id, change.metadata)
-
-
-def write_points(
-    connection: Writer, table: str, layout: Data, points: list[int], values: Mapping[str, Any]
-) -> None:
-    """QCoDeS only appends, and an average must replace the one before."""
-    known = (each.name for each in (*layout.axes, *layout.columns))
-    content = {"id": [point + 1 for point in points]}
-    content |= {name: layout.on_grid(name).flat[points].tolist() for name in known} | dict(values)
-    _insert(connection, table, content, zip(*content.values(), strict=True))
-
-
-def _insert(connection: Writer, table: str, names: Iterable[str], rows: Iterable[Any]) -> None:
-    names = list(map(quoted, names))
-    marks = ", ".join("?" * len(names))
-    query = f"INSERT OR REPLACE INTO {quoted(table)} ({', '.join(names)}) VALUES ({marks})"
-    connection.executemany(query, rows)
-
-
-def create_dataset(
-    connection: Writer, record: Record, layout: Data, snapshot: Mapping[str, Any], note: str = ""
-) -> Any:
-    """Within a transaction, add a dataset that has its metadata and no points."""
-    sample = record.simulation["sample"]["name"] if record.simulation else record.bench_name
-    name = "nvpulse emulated" if record.simulation else "nvpulse hardware"
-    experiment = load_or_create_experiment(name, sample, connection, load_last_duplicate=True)
-    dataset = new_data_set(record.protocol, experiment.exp_id, conn=connection)
-    axes = tuple(map(_specification, layout.axes))
-    dependents = (*layout.measured, *layout.columns)
-    dataset.prepare(
-        snapshot={"station": snapshot},
-        interdeps=InterDependencies_({_specification(each): axes for each in dependents}),
-        shapes={each.name: layout.shape for each in dependents},
-    )
-    described = {group: list(map(asdict, getattr(layout, group))) for group in GROUPS}
-    known = {each.name: listed(layout[each.name]) for each in (*layout.axes, *layout.columns)}
-    items = {"layout": described | {"values": known}, "sequences": sequence_names(record.settings)}
-    metadata = _metadata(vars(record) | items | {"note": note})
-    connection.set_metadata(dataset.run_id, metadata | {"nvpulse_format": FORMAT})
-    return dataset
-
-
-def _metadata(items: Mapping[str, Any]) -> dict[str, str]:
-    texts = {key: json.dumps(value, ensure_ascii=False) for key, value in items.items()}
-    # A file name that is not UTF-8 leaves lone surrogates, which JSON can hold as escapes.
-    return {f"nvpulse_{k}": v.encode(errors="backslashreplace").decode() for k, v in texts.items()}
-
-
-def _specification(quantity: Quantity) -> Any:
-    return ParamSpec(quantity.name, "numeric", quantity.label, quantity.unit).base_version()
-
-
 @contextlib.contextmanager
 def new_run(
     db: str | Path, record: Record, layout: Data, snapshot: Mapping[str, Any], note: str = ""
@@ -300,7 +232,7 @@ def new_run(
     with contextlib.ExitStack() as stack:
         with explained(db):
             connection = stack.enter_context(contextlib.closing(open_for_writing(db, create=True)))
-            store_unsaved(connection, waiting_runs(connection.path))
+            _try_to_recover(connection)
             with connection.transaction():
                 run_id = create_dataset(connection, record, layout, snapshot, note).run_id
                 stack.enter_context(run_lock(connection.path, run_id))
@@ -321,7 +253,7 @@ def resumed_run(
     with contextlib.ExitStack() as stack:
         with explained(db):
             connection = stack.enter_context(contextlib.closing(open_for_writing(db)))
-            store_unsaved(connection, waiting_runs(connection.path))
+            _try_to_recover(connection)
             stack.enter_context(run_lock(connection.path, run_id))
             with open_database(db) as reader:
                 run = RunWriter(connection, find_run(reader, run_id))
@@ -343,6 +275,13 @@ def waiting_runs(db: str | Path) -> list[StoredRun]:
 
 def store_unsaved(connection: Writer, runs: list[StoredRun]) -> None:
     for run in runs:
-        with contextlib.suppress(InputError), run_lock(connection.path, run.run_id):
-            store(connection, run, run.unsaved)
+        with run_lock(connection.path, run.run_id):
+            with connection.transaction():
+                store(connection, run, run.unsaved)
             Spill(connection.path, run.guid).remove()
+
+
+def _try_to_recover(connection: Writer) -> None:
+    """An earlier run's trouble must not stop this one. `recover` would name it."""
+    with contextlib.suppress(InputError, sqlite3.Error):
+        store_unsaved(connection, waiting_runs(connection.path))

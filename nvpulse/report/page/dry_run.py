@@ -46,10 +46,13 @@ def _engineering(timed: TimedSequence) -> str:
 
 def _values(curves: Dynamics) -> list[list[str]]:
     rows = [["cycles", "time", *(f"along {axis}" for axis in curves.polarization)]]
+    rows[0] += ["converged in size"] * (curves.size_error is not None)
     for row, count in enumerate(curves.cycles):
         pairs = ((values[row], curves.error[a][row]) for a, values in curves.polarization.items())
         cells = (f"{value:z.5f}" + f" ± {error:.5f}" * bool(error > 0) for value, error in pairs)
         rows.append([f"{count:,}", format_time(curves.time[row]), *cells])
+        if curves.size_error is not None and curves.converged is not None:
+            rows[-1].append("yes" if curves.converged[row] else "no")
     return rows
 
 
@@ -66,7 +69,7 @@ def _statements(run: DryRun) -> list[str]:
         require=required or None,
         strict=report.strict or None,
         seed=run.seed,
-        **{key: getattr(curves, key, None) for key in ("engine", "spins", "draws")},
+        **(curves.keywords if curves else {}),
     )
     table = recipe.literal(recipe.sample_table(run.sample))
     return [f"sample = {table}", again, call("nv.write_page", Code("run"), "again.html")]

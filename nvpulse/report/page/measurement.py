@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from nvpulse.drivers import Bench
-from nvpulse.errors import NvpulseError
+from nvpulse.errors import InputError, NvpulseError
 from nvpulse.experiments.acquisition.batches import Batch
 from nvpulse.experiments.acquisition.plan import Plan
 from nvpulse.experiments.analysis.fitting import Estimate
@@ -27,14 +27,40 @@ _MOST_ROWS = 2000
 
 def html(result: Result) -> str:
     """A run keeps no traces, so its programs are played again here, on emulators."""
-    plan, every, bench = result.played
+    try:
+        plan, batches, bench = result.played
+    except InputError as error:
+        # A lab's own protocol without its code, for one.
+        bench, uploads, programs = result.record.load_bench(), [], _without_programs(result, error)
+    else:
+        uploads, programs = _programs(result, plan, batches, bench)
+    simulation = result.record.simulation
+    return render(
+        "measurement.html",
+        bench,
+        uploads,
+        result=result,
+        record=result.record,
+        lambda_shift=_lambda_shift(result.data),
+        curves=picture(lambda: measurement.figure(result)),
+        estimates=fit.rows(result.fit) if result.fit else [],
+        rates=_rates(result),
+        values=_values(result.data),
+        sample_facts=sample.facts(load_sample(simulation["sample"])) if simulation else [],
+        **programs,
+    )
+
+
+def _programs(
+    result: Result, plan: Plan, every: tuple[Batch, ...], bench: Bench
+) -> tuple[list[Playing], dict[str, Any]]:
+    """The uploads, and what else the page says about what was played."""
     batches = list({batch.build.name: batch for batch in reversed(every)}.values())[::-1]
     rehearsals, not_rehearsed = _rehearsals(bench, batches)
     uploads = [
         Playing(batch.build, rehearsal, list(_groups(plan, batch, number)))
         for number, (batch, rehearsal) in enumerate(zip(batches, rehearsals, strict=True), start=1)
     ]
-    simulation = result.record.simulation
     settings = _settings(plan)
     ends = dict.fromkeys((0, len(settings) - 1)) if settings else ()
     # The template has a place for each of these already.
@@ -42,29 +68,28 @@ def html(result: Result) -> str:
     listed |= {
         rule.problem for report in plan.rules for rule in report.rules.values() if rule.failed
     }
-    return render(
-        "measurement.html",
-        bench,
-        uploads,
-        result=result,
-        record=result.record,
-        problems=[problem for problem in result.problems if problem not in listed],
-        other_roundings=[line for line in result.record.rounding if line not in listed],
-        lambda_shift=_lambda_shift(result.data),
-        not_rehearsed=not_rehearsed,
-        same_programs=[batch.build.name for batch in every] == result.record.programs,
-        settings=list(zip(settings, plan.timings, plan.rules, strict=False)),
-        diagrams=[
+    return uploads, {
+        "problems": [problem for problem in result.problems if problem not in listed],
+        "other_roundings": [line for line in result.record.rounding if line not in listed],
+        "not_rehearsed": not_rehearsed,
+        "same_programs": [batch.build.name for batch in every] == result.record.programs,
+        "settings": list(zip(settings, plan.timings, plan.rules, strict=False)),
+        "diagrams": [
             (settings[k], plan.timings[k].timed, diagram(plan.timings[k].timed)) for k in ends
         ],
-        rules=worst_rules(plan.rules),
-        curves=picture(lambda: measurement.figure(result)),
-        estimates=fit.rows(result.fit) if result.fit else [],
-        rates=_rates(result),
-        values=_values(result.data),
-        sample_facts=sample.facts(load_sample(simulation["sample"])) if simulation else [],
-        files=recipe.files(bench, plan.settings.get("sequence"), _statements(result, plan)),
-    )
+        "rules": worst_rules(plan.rules),
+        "files": recipe.files(bench, plan.settings.get("sequence"), _statements(result, plan)),
+    }
+
+
+def _without_programs(result: Result, reason: InputError) -> dict[str, Any]:
+    return {
+        "problems": result.problems,
+        "other_roundings": result.record.rounding,
+        "not_rehearsed": str(reason),
+        "same_programs": True,
+        **dict.fromkeys(("settings", "diagrams", "rules", "files"), ()),
+    }
 
 
 def _rehearsals(bench: Bench, batches: list[Batch]) -> tuple[list[Rehearsal | None], str]:

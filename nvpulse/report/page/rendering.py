@@ -49,12 +49,12 @@ def render(template: str, bench: Bench, uploads: Sequence[Playing], **content: A
     return fill(
         template,
         (),
-        _SCRIPTS,
+        _SCRIPTS if uploads else (),
         written=datetime.now().astimezone().strftime("%Y-%m-%d %H:%M UTC%z"),
         bench=bench,
         builds=builds,
         memory=_fullest(builds),
-        channels=channel_data(uploads),
+        channels=channel_data(uploads) if uploads else None,
         rehearsed=bool(rehearsals),
         effect=rehearsals[0].effect if rehearsals else None,
         mismatches=[

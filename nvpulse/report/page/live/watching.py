@@ -20,6 +20,8 @@ from nvpulse.report.page.live.registry import Registration
 from nvpulse.units import whole_number
 
 _LONGEST_START = 120
+_started: list[Any] = []
+"""Python warns of a child that is dropped while it runs."""
 
 
 @dataclass(frozen=True)
@@ -51,10 +53,11 @@ class Watcher:
             >>> nv.watch("stopped.db", browser=False).stop()
         """
         if self._is_serving():
-            with contextlib.suppress(psutil.NoSuchProcess):
+            with contextlib.suppress(psutil.NoSuchProcess, psutil.TimeoutExpired):
                 server = psutil.Process(self.pid)
                 server.terminate()
-                server.wait()
+                server.wait(1)
+            self.wait()
 
     def to_dict(self) -> dict[str, Any]:
         """What `nvpulse watch --json` prints.
@@ -118,8 +121,13 @@ def _start(registration: Registration, port: int | None) -> tuple[int, str]:
     one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     with registration.log.open("wb") as log:
         server = psutil.Popen(
-            command, stderr=log, env=os.environ | one_thread, cwd=Path.home(), **_detached()
+            command,
+            stderr=log,
+            env=os.environ | one_thread,
+            cwd=registration.log.parent,
+            **_detached(),
         )
+    _started.append(server)
     deadline = time.monotonic() + _LONGEST_START
     while not (found := registration.server()):
         # A server ends with status 0 if another one got there first.
