@@ -41,6 +41,7 @@ def html(result: Result) -> str:
         uploads,
         result=result,
         record=result.record,
+        note=getattr(result, "note", ""),
         lambda_shift=_lambda_shift(result.data),
         curves=picture(lambda: measurement.figure(result)),
         estimates=fit.rows(result.fit) if result.fit else [],
