@@ -6,6 +6,9 @@ from .bench import load_bench as load_bench
 from .build import Build as Build
 from .detectors.detector import GatedDetector as GatedDetector
 from .detectors.gates import Gates as Gates
+from .detectors.ni import NIAnalog as NIAnalog
+from .detectors.ni import NICounter as NICounter
+from .detectors.timetagger import TimeTagger as TimeTagger
 from .generator import Capabilities as Capabilities
 from .generator import PortProgram as PortProgram
 from .generator import PulseGenerator as PulseGenerator

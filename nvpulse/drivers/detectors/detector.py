@@ -8,12 +8,15 @@ import numpy as np
 from qcodes.instrument import Instrument
 
 from nvpulse.drivers.detectors.gates import Gates
+from nvpulse.drivers.detectors.options import DetectorOptions
 from nvpulse.drivers.generator import Init
 from nvpulse.errors import InstrumentError, LimitError, Violation
+from nvpulse.files import validate
 from nvpulse.types import Reals
 from nvpulse.units import format_time, whole_number
 
 MOST_BLOCKS = 1024
+_QCODES_KEYS = ("label", "metadata")
 _LONGEST_WAIT = 0.1  # seconds in a vendor's library, where Ctrl-C is not seen
 
 
@@ -27,6 +30,7 @@ class BlockSums:
         self.gates, self.repetitions = gates, repetitions
         self.seen, self.wanted = 0, gates.count * repetitions
         self._ends = [gates.count * (repetitions * k // blocks) for k in range(1, blocks + 1)]
+        self.sizes = np.diff([0, *(end // gates.count for end in self._ends)]).tolist()
         self._sums = np.zeros((blocks, gates.count))
         self._block = 0
 
@@ -40,11 +44,13 @@ class BlockSums:
             self.seen += len(part)
             self._block += len(part) == room
 
+    def fill(self, sums: Reals) -> None:
+        """Take the whole reading at once, as [block, gate]."""
+        self._sums, self.seen = sums, self.wanted
+
     def by_window(self) -> Reals:
         """[block, shot, window]."""
-        sums = np.empty_like(self._sums)
-        sums[:, self.gates.order] = self._sums
-        return sums.reshape(-1, self.gates.shots, self.gates.windows)
+        return self._sums.reshape(-1, self.gates.shots, self.gates.windows)
 
 
 class GatedDetector(Instrument):
@@ -57,17 +63,21 @@ class GatedDetector(Instrument):
     A subclass gives `unit`, `violations`, `_arm`, `_fetch` and `_disarm`.
     """
 
-    unit: ClassVar[str] = "counts"
+    unit = "counts"
     """Of the parameter `gates`. "counts" marks whole numbers of photons."""
     emulator: ClassVar[str | None] = None
     """The emulator's class, as a dotted path."""
+    schema: ClassVar[type[DetectorOptions]] = DetectorOptions
+    """Of its `init` table. The checked values are its `options`."""
 
-    def __init__(self, name: str, init: Init, timeout: float, **kwargs: Any) -> None:
-        self._init, self._timeout = init, timeout
+    def __init__(self, name: str, init: Init, options: DetectorOptions) -> None:
+        self._init = init
+        self.options: Any = options
         self._sums: BlockSums | None = None
         self._is_armed = False
         self._last_gate: float | None = None
-        super().__init__(name, **kwargs)
+        super().__init__(name, **{key: init[key] for key in _QCODES_KEYS if key in init})
+        self.metadata.update(options.model_dump())  # so that every snapshot has the settings
         self.gates = self.add_parameter(
             "gates",
             label="Sum of each gate",
@@ -77,6 +87,12 @@ class GatedDetector(Instrument):
             snapshot_value=False,
             docstring="Waits for the reading that was armed, and gives [block, shot, window].",
         )
+
+    @classmethod
+    def check_options(cls, name: str, init: Init) -> Any:
+        """The `init` table of the instrument `name` as `options`, or an `InputError`."""
+        own = {key: value for key, value in init.items() if key not in (*_QCODES_KEYS, "address")}
+        return validate(cls.schema, own, f"{name}.init")
 
     @classmethod
     def violations(cls, name: str, gates: Gates, init: Init) -> list[Violation]:
@@ -185,15 +201,15 @@ class GatedDetector(Instrument):
         now = time.monotonic()
         if has_news or self._last_gate is None:
             self._last_gate = now
-        elif (idle := now - self._last_gate) > self._timeout + sums.gates.spacings().max():
-            waited, where = format_time(idle, 2), self._gate_input()
-            if self.gates_seen:
-                raise InstrumentError(
-                    f"{self.name} timed out: the gates stopped after {self.gates_seen:,} of "
-                    f"{sums.wanted:,}, and none came for {waited}. Check that the pulse generator "
-                    f"still plays, and the cable to {where}"
-                )
-            raise InstrumentError(
-                f"{self.name} timed out: no gates came in {waited}. Check the cable to {where}, "
-                "and its level"
-            )
+        elif (idle := now - self._last_gate) > self.options.timeout + sums.gates.spacings().max():
+            missing = self._what_is_missing(format_time(idle, 2))
+            raise InstrumentError(f"{self.name} timed out: {missing}")
+
+    def _what_is_missing(self, waited: str) -> str:
+        if not self.gates_seen:
+            return f"no gates came in {waited}. Check the cable to {self._gate_input()}"
+        return (
+            f"the gates stopped after {self.gates_seen:,} of {self._armed_sums().wanted:,}, and "
+            f"none came for {waited}. Check that the pulse generator still plays, and the cable "
+            f"to {self._gate_input()}"
+        )

@@ -1,13 +1,11 @@
 """The timing of the gates that a detector is to expect, and the check that they came so."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nvpulse.compiler import Program
-from nvpulse.errors import InstrumentError
+from nvpulse.errors import InputError, InstrumentError, Violation
 from nvpulse.types import Reals
 from nvpulse.units import format_time
 
@@ -15,6 +13,7 @@ WINDOWS = ("signal", "reference")
 
 _CLOCK_MISMATCH = 3e-4
 """Detector and pulse generator each have their own crystal, good to about 100 ppm."""
+_DISCARDED = "The reading was discarded. Check the gate's cable, level and termination"
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +23,11 @@ class Gates:
     `times[shot, window]` is (opens, closes); window 0 is the signal, and 1 the reference if there
     is one. The pass lasts `duration`, and `sync` is when its sync pulse begins, if it has one.
     `lines` is the number of wires that carry the windows, and `active_low` holds "gate" and "sync"
-    if those lines rest high.
+    if those lines rest high. The laser is on for `lit`.
+
+    >>> from nvpulse.drivers import Gates
+    >>> Gates([[(1e-6, 1.3e-6), (3.7e-6, 4e-6)]], duration=8e-6).count
+    2
     """
 
     times: Reals
@@ -32,13 +35,31 @@ class Gates:
     sync: float | None = None
     lines: int = 1
     active_low: frozenset[str] = frozenset()
+    lit: float = 0.0
+
+    def __post_init__(self) -> None:
+        times = np.asarray(self.times, dtype=float)
+        object.__setattr__(self, "times", times)
+        if times.ndim != 3 or times.shape[1:] not in ((1, 2), (2, 2)) or not times.size:
+            raise InputError("times must give (opens, closes) for one or two windows of each shot.")
+        is_in_order = (self.widths > 0).all() and (np.diff(self.edges[:, 0]) > 0).all()
+        if not (is_in_order and np.ptp(times) <= self.duration < np.inf):
+            raise InputError("The gates must open and close in turn, all within one duration.")
 
     @classmethod
     def of(cls, program: Program) -> "Gates":
         """The gates of a compiled program."""
-        intended, tick = program.intended, float(program.settings.tick)
-        spans = [found for role in WINDOWS if (found := intended.high_spans(role))]
-        return cls(np.stack(spans, axis=1) * tick, intended.length * tick, lines=len(spans))
+        windows, tick = program.windows, float(program.settings.tick)
+        inverted = {"gate" if role in windows.lines else role for role in windows.active_low}
+        lit = sum(off - on for on, off in program.intended.high_spans("laser"))
+        return cls(
+            windows.times,
+            windows.duration,
+            windows.sync[0] if windows.sync else None,
+            len(set(windows.lines)),
+            frozenset(inverted & {"gate", "sync"}),
+            lit * tick,
+        )
 
     @property
     def shots(self) -> int:
@@ -54,42 +75,68 @@ class Gates:
         """Gates in one pass."""
         return self.shots * self.windows
 
-    @cached_property
-    def order(self) -> NDArray[np.intp]:
-        """For each gate in the order of time, its index among the flattened [shot, window]."""
-        return np.argsort(self.times[..., 0], axis=None)
-
-    @cached_property
+    @property
     def edges(self) -> Reals:
-        """[gate, (opens, closes)] in the order of time."""
-        return self.times.reshape(-1, 2)[self.order]
+        """[gate, (opens, closes)]."""
+        return self.times.reshape(-1, 2)
+
+    @property
+    def widths(self) -> Reals:
+        """How long each gate is open."""
+        return self.edges[:, 1] - self.edges[:, 0]
 
     def spacings(self, *, closing: bool = False) -> Reals:
-        """The time to each gate from the one before, between opening or between closing edges."""
+        """The time to each gate from the one before, between opening or between `closing` edges."""
         edges = self.edges[:, int(closing)]
         return np.diff(edges, prepend=edges[-1] - self.duration)
 
+    @staticmethod
+    def cycled(of_a_pass: Reals, first: int, count: int) -> Reals:
+        """A value for each gate of a pass, repeated for `count` gates from number `first` on."""
+        return np.tile(np.roll(of_a_pass, -first), -(-count // len(of_a_pass)))[:count]
+
+    def violations(self, name: str, *, shortest: float, has_sync: bool) -> list[Violation]:
+        """What a detector `name` with one gate input cannot take.
+
+        It needs the line to stay high or low for `shortest` seconds, and may wait for a sync pulse.
+        """
+        if self.lines > 1:
+            problem = "it has one gate input, and signal and reference are on two lines"
+            remedy = "Wire one line as `gate`, in place of `signal` and `reference`"
+            return [Violation(name, "wiring", problem, remedy)]
+        found = []
+        if has_sync and self.sync is None:
+            problem = "it waits for a sync pulse, and the bench has no such line"
+            found.append(Violation(name, "wiring", problem, "Wire `sync`, or remove init.sync"))
+        pauses = self.spacings(closing=True) - self.widths
+        for what, least in (("open", self.widths.min()), ("closed", pauses.min())):
+            if least < shortest * (1 - 1e-6):
+                problem = f"the gate stays {what} for only {format_time(least, 4)}"
+                remedy = f"It needs {format_time(shortest)}"
+                found.append(Violation(name, "minimum length", problem, remedy))
+        return found
+
     def describe(self, number: int) -> str:
-        """Which gate of a reading has this number, counted from 0."""
+        """Which gate of a reading has this `number`, counted from 0."""
         repetition, gate = divmod(number, self.count)
-        shot, window = divmod(int(self.order[gate]), self.windows)
+        shot, window = divmod(gate, self.windows)
         return f"the {WINDOWS[window]} gate of shot {shot + 1} in repetition {repetition + 1:,}"
 
     def require_spacing(
-        self, first: int, seen: Reals, resolution: float, *, closing: bool = False
+        self, first: int, seen: Reals, resolution: float, *, closing: bool = False, bits: int = 64
     ) -> None:
         """Raise unless the gates from number `first` on each came `seen` seconds after the last.
 
         Gate 0 counts from the sync pulse, and is NaN without one. The detector's clock ticks every
-        `resolution` seconds.
+        `resolution` seconds, rolls over after `bits`, and times opening or `closing` edges.
         """
-        expected = np.resize(np.roll(self.spacings(closing=closing), -first), len(seen))
+        expected = self.cycled(self.spacings(closing=closing), first, len(seen))
         if first == 0 and self.sync is not None:
             expected[:1] = self.edges[0, int(closing)] - self.sync
-        wrong = np.abs(seen - expected) > 2 * resolution + _CLOCK_MISMATCH * expected
-        if not wrong.any():
+        if expected.max() > (rollover := resolution * 2.0**bits) / 2:
+            seen = seen + rollover * np.rint((expected - seen) / rollover)
+        if (at := _first_wrong(seen, expected, resolution)) is None:
             return
-        at = int(wrong.argmax())
         number = first + at
         cause = "a gate was lost" if seen[at] > expected[at] else "there was an extra gate"
         if number <= 1:  # a shifted pattern begins with a gap that may be longer or shorter
@@ -97,6 +144,19 @@ class Gates:
         raise InstrumentError(
             f"{cause}: {self.describe(number)} came {format_time(seen[at], 4)} after the "
             f"{'gate before' if number else 'sync pulse'}, not {format_time(expected[at], 4)}. "
-            "Later values would go to the wrong windows, so the reading was discarded. Check the "
-            "gate's cable, level and termination"
+            f"Later values would go to the wrong windows. {_DISCARDED}"
         )
+
+    def require_widths(self, seen: Reals, resolution: float) -> None:
+        """Raise unless a reading's gates were open for `seen` seconds, to within `resolution`."""
+        expected = self.cycled(self.widths, 0, len(seen))
+        if (at := _first_wrong(seen, expected, resolution)) is not None:
+            raise InstrumentError(
+                f"an edge was lost or added: {self.describe(at)} was open for "
+                f"{format_time(seen[at], 4)}, not {format_time(expected[at], 4)}. {_DISCARDED}"
+            )
+
+
+def _first_wrong(seen: Reals, expected: Reals, resolution: float) -> int | None:
+    wrong = np.abs(seen - expected) > 2 * resolution + _CLOCK_MISMATCH * expected
+    return int(wrong.argmax()) if wrong.any() else None

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from numbers import Real
 from typing import Any
 
@@ -33,31 +33,33 @@ class SourceControl:
         assert source is not None
         self._frequency, self._power = parameter(source.frequency), parameter(source.power)
         self._output = parameter(source.output) if source.output else None
-        self._required = {
-            (found := parameter(path)): _as_accepted(found, value, path)
-            for path, value in (source.require or {}).items()
-        }
+        self._name = source.frequency.partition(".")[0]
+        self._stated, self._parameter = source.require, parameter
         self._settling, self._ready_at = float(source.settle), 0.0
         self._held: dict[ParameterBase, Any] = {}
         self._needs_iq = settings.wiring.is_analog
-        self._is_stated = source.require is not None
         self.notes: list[str] = []
 
     def prepare(self, power: float) -> None:
         """Set what the bench file requires, and `power` in dBm. Call it with the output off."""
-        for parameter, value in self._required.items():
+        # Looked up only here, so that a mistake in them cannot keep `stop` from working.
+        required = {
+            (found := self._parameter(path)): _as_accepted(found, value, path)
+            for path, value in (self._stated or {}).items()
+        }
+        self._check_modulation(required)
+        for parameter, value in required.items():
             if not parameter.gettable or not _agrees(parameter.get(), value):
                 self._set(parameter, value)
         # Only now, since one setting may undo another.
-        for parameter, value in self._required.items():
+        for parameter, value in required.items():
             self._confirm(parameter, value)
-        self._check_modulation()
         self._set(self._power, power)
-        found = self._confirm(self._power, power, _POWER_STEP)
-        if abs(found - power) > _UNNOTED_POWER:
+        given = self._confirm(self._power, power, _POWER_STEP)
+        if abs(given - power) > _UNNOTED_POWER:
             self._note(
-                f"The source rounds {power:.3f} dBm to {found:g} dBm, which changes every pulse's "
-                f"angle by {100 * (10 ** ((found - power) / 20) - 1):+.2f} %."
+                f"The source rounds {power:.3f} dBm to {given:g} dBm, which changes every pulse's "
+                f"angle by {100 * (10 ** ((given - power) / 20) - 1):+.2f} %."
             )
 
     def tune(self, frequency: float) -> None:
@@ -74,6 +76,13 @@ class SourceControl:
                 raise InstrumentError(f"{output.full_name} did not switch {'on' if on else 'off'}")
         if on:
             time.sleep(max(self._ready_at - time.monotonic(), 0))
+
+    def make_safe(self) -> None:
+        """Switch off after a fault, which may have left a reply unread or the connection dead."""
+        instrument = self._output.root_instrument if self._output else None
+        if reconnect := getattr(instrument, "reconnect", None):
+            reconnect()
+        self.switch(on=False)
 
     def check(self) -> None:
         """Raise unless the source is on and still as it was set. Call it after each reading."""
@@ -111,31 +120,34 @@ class SourceControl:
         self._held[parameter] = found
         return float(found) if step else found
 
-    def _check_modulation(self) -> None:
+    def _check_modulation(self, required: Collection[ParameterBase]) -> None:
         """Without modulation, every pulse has one phase and the carrier's full level."""
-        if not self._needs_iq:
-            return
         instrument = self._frequency.root_instrument
         known = instrument.parameters if instrument else {}
         switch = next((known[name] for name in _MODULATION if name in known), None)
-        if switch in self._required or (switch is None and self._is_stated):
+        if switch is not None and any(switch is each for each in required):
             return
-        remedy = (
-            "State its modulation under `source.require` in the bench file; with an external "
-            "mixer, state that it is off. docs/detectors.md has examples"
-        )
-        if switch is None or not switch.gettable:
+        name = self._name
+        if getattr(instrument, "needs_stated_modulation", False):
+            raise InputError(
+                f"the bench file leaves the modulation of {name} open. Add to its source "
+                f"`require: {{{name}.modulation: iq}}` if the I and Q inputs set the phases, or "
+                f"`require: {{{name}.modulation: off}}` if switches or an external mixer do"
+            )
+        if not self._needs_iq:
+            return
+        if switch is not None and switch.gettable:
+            if switch.get() in _OFF:
+                self._note(
+                    f"This bench drives I and Q, but {name}.{switch.name} is off. Unless the mixer "
+                    "is external, every pulse has the same phase and the full level. State under "
+                    "`source.require` whether it must be on or off."
+                )
+        elif self._stated is None:
             self._note(
                 "This bench drives I and Q, and nothing confirms that the source modulates. "
                 "State its settings under `source.require`, or write `require: {}` if the mixer "
                 "is external."
-            )
-        elif getattr(instrument, "needs_stated_modulation", False):
-            raise InputError(f"this bench drives I and Q, and the source's mode is open. {remedy}")
-        elif switch.get() in _OFF:
-            self._note(
-                f"This bench drives I and Q, but {switch.full_name} is off. Unless the mixer is "
-                f"external, every pulse has the same phase and the full level. {remedy}."
             )
 
     def _note(self, text: str) -> None:

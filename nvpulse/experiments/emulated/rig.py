@@ -1,25 +1,32 @@
 """A bench with every instrument emulated, and simulated spins behind it."""
 
 import contextlib
-import importlib
 import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from nvpulse.compiler.settings import AcField, Source
+import numpy as np
+
+from nvpulse.compiler.peripherals import Source
+from nvpulse.compiler.settings import AcField
 from nvpulse.drivers import Bench, load_bench
-from nvpulse.drivers.bench import SETUP_TYPE, Entry
+from nvpulse.drivers.bench_file import SETUP_TYPE, Entry
 from nvpulse.drivers.rig import Rig
 from nvpulse.errors import InputError, InstrumentError
+from nvpulse.experiments.emulated import catalogue
+from nvpulse.experiments.emulated.catalogue import make_emulator
 from nvpulse.experiments.emulated.path import calibrated_line, simulated_line
+from nvpulse.experiments.emulated.scene import detuning, inputs_of, is_playing, scene_of
 from nvpulse.simulators.instruments import Emulator
+from nvpulse.simulators.instruments.inputs import Scene
 from nvpulse.simulators.instruments.photons import Diamond
 from nvpulse.simulators.line import Arrival, SignalPath, transmit
 from nvpulse.simulators.optics import Readout, readings
-from nvpulse.types import Reals
+from nvpulse.types import Progress, Reals
 
 _SOURCE, _COIL, _DETECTOR = "simulated_source", "simulated_coil", "simulated_detector"
 _TYPES = {
@@ -27,40 +34,46 @@ _TYPES = {
     _COIL: "nvpulse.simulators.instruments.source.SimulatedCoil",
     _DETECTOR: "nvpulse.simulators.instruments.detector.SimulatedDetector",
 }
+_SHORTCUT = "nvpulse.experiments.emulated.shortcut.ShortcutDetector"
 _MOST_REMEMBERED = 10_000
 _serial_numbers = itertools.count(1)
-
-
-def make_emulator(bench: Bench, name: str, *, port: int = 0) -> Emulator:
-    """The emulator, not yet open, of one of the bench's pulse generators."""
-    module, _, attribute = bench.driver(name).emulator.rpartition(".")
-    emulator = getattr(importlib.import_module(module), attribute)
-    return emulator(bench.instruments[name].init, port=port)
 
 
 class EmulatedRig(Rig):
     """The bench's own drivers, connected to emulators that it starts and stops.
 
-    No address in the bench file is used: its other instruments are replaced by simulated ones.
-    With a `diamond` it also has a detector, and a coil for test fields.
+    No address in the bench file is used: instruments without an emulator are replaced by simulated
+    ones. With a `diamond` it also has a detector, and a coil for test fields. `emulators` are
+    those of the pulse generators, and `peripherals` those of source and detector.
     """
 
     needs_owner = False
     longest_piece = math.inf
+    on_progress: Progress | None = None
 
     def __init__(self, bench: str | Path | Bench, diamond: Diamond | None = None) -> None:
         real = load_bench(bench)
         self._diamond = diamond
-        self._photons: dict[tuple[Any, ...], Reals] = {}
+        self._seen: dict[tuple[Any, ...], tuple[Scene, Reals]] = {}
         self._stack = contextlib.ExitStack()
         self.emulators: dict[str, Emulator] = {}
+        self.peripherals: dict[str, Any] = {}
+        self._srs = catalogue.emulated_source(real) if diamond else None
+        self._card = catalogue.emulated_detector(real) if diamond else None
         with contextlib.ExitStack() as on_failure:
             on_failure.push(self._stack)
             for name in real.generators:
                 self.emulators[name] = self._stack.enter_context(make_emulator(real, name))
+            if self._srs:
+                source = catalogue.make_source(real, self._srs)
+                self.peripherals[self._srs] = self._stack.enter_context(source)
+            if self._card and diamond:
+                inputs = inputs_of(real.settings, self._is_playing, lambda: self._look()[0])
+                card = catalogue.make_detector(real, self._card, inputs, diamond.seed)
+                self.peripherals[self._card] = self._stack.enter_context(card)
             # QCoDeS names are global, and the real instruments may be open in this process.
             prefix = f"emulated{next(_serial_numbers)}_"
-            super().__init__(_emulated(real, lit=diamond is not None), prefix=prefix)
+            super().__init__(self._emulated(real), prefix=prefix)
             on_failure.pop_all()
 
     def arrival(self, line: SignalPath) -> Arrival:
@@ -71,42 +84,49 @@ class EmulatedRig(Rig):
         """The path as calibrated and as simulated, at the source's present power."""
         if self.loaded is None:
             raise InstrumentError("No program is loaded.")
-        source = self.instruments[_SOURCE]
-        power = source.power() if source.output() else None
-        program = self.loaded.program
+        program, power = self.loaded.program, self._carrier()[1]
         return calibrated_line(program, power), simulated_line(program, power)
 
     def readings(self, arrival: Arrival | None = None) -> list[Readout]:
         """The shots that the spins are put through now, at the source's present frequency."""
-        settings = self.bench.settings
-        resonance = settings.line.resonance or settings.calibration.resonance
-        drive = self.instruments[_SOURCE].frequency() + float(settings.intermediate_frequency)
-        return readings(arrival or self.arrival(self.lines()[1]), detuning=float(resonance) - drive)
+        arrival = arrival or self.arrival(self.lines()[1])
+        return readings(arrival, detuning=detuning(self.bench.settings, self._carrier()[0]))
 
     def close(self) -> None:
         super().close()
         self._stack.close()
 
-    def _light(self) -> Reals:
-        """What the detector sees. The spins are simulated once for each program and setting."""
-        assert self._diamond is not None
-        if self.loaded is None or any(each.is_quiet for each in self.emulators.values()):
+    def _carrier(self) -> tuple[float, float | None]:
+        """The source's frequency, and its power unless it is off."""
+        if self._srs:
+            return catalogue.carrier(self.bench, self.peripherals[self._srs])
+        source = self.instruments[_SOURCE]
+        return source.frequency(), source.power() if source.output() else None
+
+    def _is_playing(self) -> bool:
+        return all(map(is_playing, self.emulators.values()))
+
+    def _look(self) -> tuple[Scene, Reals]:
+        """What the detector sees, and the mean photons [shot, window] in its windows.
+
+        The spins are simulated once for each program and setting.
+        """
+        diamond, field = self._diamond, self._test_field()
+        assert diamond is not None
+        if self.loaded is None or not self._is_playing():
             raise InstrumentError("the detector saw no gate, since nothing is playing")
-        source, field = self.instruments[_SOURCE], self._test_field()
-        if field and self._diamond.sample.signal:
+        if field and diamond.sample.signal:
             raise InputError("the sample has a [signal] of its own. Remove it to use a test field")
-        key = (
-            self.loaded.name,
-            source.frequency(),
-            source.power(),
-            source.output(),
-            *field.values(),
-        )
-        if key not in self._photons:
-            if len(self._photons) >= _MOST_REMEMBERED:
-                self._photons.popitem()
-            self._photons[key] = self._diamond.photons(self.readings(), field)
-        return self._photons[key]
+        key = (self.loaded.name, *self._carrier(), *field.values())
+        if key not in self._seen:
+            if len(self._seen) >= _MOST_REMEMBERED:
+                self._seen.popitem()
+            arrival = self.arrival(self.lines()[1])
+            readouts = self.readings(arrival)
+            sz = diamond.polarizations(readouts, field, self.on_progress)
+            scene = scene_of(arrival, readouts, sz, diamond.sample.optics)
+            self._seen[key] = scene, scene.light.photons(*_windows(arrival).T).T
+        return self._seen[key]
 
     def _test_field(self) -> dict[str, float]:
         """Empty while the coil is off."""
@@ -116,24 +136,48 @@ class EmulatedRig(Rig):
         return {name: float(coil.parameters[name]()) for name in AcField.model_fields}
 
     def _extra_init(self, name: str) -> Mapping[str, Any]:
-        if name == _DETECTOR and self._diamond:
-            return {"light": self._light, "seed": self._diamond.seed}
-        return self.emulators[name].connection if name in self.emulators else {}
+        seed = self._diamond.seed if self._diamond else 0
+        if name == self._card:
+            return {"emulator": self.peripherals[name], "seed": seed}
+        if name == _DETECTOR:
+            drift = self.bench.settings.line.laser_drift.rms
+            return {"light": lambda: self._look()[1], "seed": seed, "drift": drift}
+        emulator = (self.emulators | self.peripherals).get(name)
+        return emulator.connection if emulator else {}
+
+    def _emulated(self, bench: Bench) -> Bench:
+        """The same bench with nothing in it that leads to a real instrument."""
+        instruments = {
+            name: entry.model_copy(update={"address": None, "port": None})
+            for name, entry in bench.instruments.items()
+            if name in (*bench.generators, self._srs) or entry.type == SETUP_TYPE
+        }
+        instruments |= {name: Entry(type=path) for name, path in _TYPES.items()}
+        paths = {key: f"{_SOURCE}.{key}" for key in ("frequency", "power", "output")}
+        changes: dict[str, Any] = {
+            "source": Source.model_validate({**paths, "require": {}}),
+            "detector": None,
+            "test_field": None,
+        }
+        if self._diamond:
+            changes["detector"] = f"{_DETECTOR}.counts"
+            changes["test_field"] = AcField(**{k: f"{_COIL}.{k}" for k in AcField.model_fields})
+        if self._srs and (source := bench.settings.source):
+            changes["source"] = source.model_copy(update={"settle": Fraction(0)})
+        if self._card:
+            card = bench.instruments[self._card]
+            init = {"driver": card.type, "options": card.init}
+            instruments[self._card] = Entry(type=_SHORTCUT, init=init)
+            changes["detector"] = bench.settings.detector
+        settings = bench.settings.model_copy(update=changes)
+        return replace(bench, settings=settings, instruments=instruments)
 
 
-def _emulated(bench: Bench, *, lit: bool) -> Bench:
-    """The same bench with nothing in it that leads to a real instrument."""
-    instruments = {
-        name: entry.model_copy(update={"address": None, "port": None})
-        for name, entry in bench.instruments.items()
-        if name in bench.generators or entry.type == SETUP_TYPE
-    }
-    instruments |= {name: Entry(type=path) for name, path in _TYPES.items()}
-    coil = AcField(**{key: f"{_COIL}.{key}" for key in AcField.model_fields})
-    simulated = {
-        "source": Source(**{key: f"{_SOURCE}.{key}" for key in ("frequency", "power", "output")}),
-        "detector": f"{_DETECTOR}.counts" if lit else None,
-        "test_field": coil if lit else None,
-    }
-    settings = bench.settings.model_copy(update=simulated)
-    return replace(bench, settings=settings, instruments=instruments)
+def _windows(arrival: Arrival) -> Reals:
+    """[shot, window, (opens, closes)] in seconds, whether or not any light comes."""
+    if "gate" in arrival.spans:
+        spans = np.reshape(arrival.spans["gate"], (-1, 1 + arrival.has_references, 2))
+    else:
+        lines = (arrival.spans.get(role) for role in ("signal", "reference"))
+        spans = np.stack([each for each in lines if each], axis=1)
+    return spans * float(arrival.drive.tick)

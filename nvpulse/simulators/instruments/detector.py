@@ -8,22 +8,30 @@ from numpy.typing import NDArray
 from qcodes.instrument import Instrument
 
 from nvpulse.errors import InstrumentError
+from nvpulse.simulators.instruments.inputs import poisson
 from nvpulse.types import Reals
-
-_LARGEST_POISSON_MEAN = 1e18
 
 
 class SimulatedDetector(Instrument):
-    """`light()` gives the mean photons [shot, (signal, reference)] of what is playing."""
+    """`light()` gives the mean photons [shot, window] of what is playing.
+
+    The laser's power differs from one reading to the next by the share `drift`.
+    """
 
     is_instant = True
     """A reading of any length is drawn in one step, so it need not be cut into short calls."""
 
     def __init__(
-        self, name: str, *, light: Callable[[], Reals], seed: int = 0, **kwargs: Any
+        self,
+        name: str,
+        *,
+        light: Callable[[], Reals],
+        seed: int = 0,
+        drift: float = 0.0,
+        **kwargs: Any,
     ) -> None:
         super().__init__(name, **kwargs)
-        self._light, self._seed = light, seed
+        self._light, self._seed, self._drift = light, seed, drift
         self._armed: tuple[int, int] | None = None
         self.reseed()
         self.counts = self.add_parameter(
@@ -48,6 +56,5 @@ class SimulatedDetector(Instrument):
         light = self._light()
         if len(light) != shots:
             raise InstrumentError(f"the detector was armed for {shots} shots, and saw {len(light)}")
-        if light.max() * repetitions > _LARGEST_POISSON_MEAN:
-            raise InstrumentError("the detector's counters overflowed. Use fewer repetitions")
-        return self._random.poisson(light * repetitions)
+        power = max(self._random.normal(1, self._drift), 0) if self._drift else 1
+        return poisson(light * power * repetitions, self._random)

@@ -1,0 +1,263 @@
+"""A Swabian Instruments Time Tagger as a gated photon counter."""
+
+import contextlib
+import importlib
+import re
+import time
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from nvpulse.drivers import traffic
+from nvpulse.drivers.detectors.detector import GatedDetector
+from nvpulse.drivers.detectors.gates import Gates
+from nvpulse.drivers.detectors.options import DetectorOptions, Volts, measured_in
+from nvpulse.drivers.generator import Finding, Init
+from nvpulse.errors import InputError, InstrumentError, Violation, quote
+from nvpulse.extras import import_extra
+from nvpulse.types import Reals
+from nvpulse.units import format_frequency
+
+# Tags a second over USB, and the dead time, from the vendor's hardware page and package.
+_MODELS = {"20": (8e6, 6e-9), "Ultra": (65e6, 2e-9), "X": (65e6, 1.333e-9)}
+_MOST_GATES = 2**22
+"""In one reading. The library keeps a count, a time and a width for each: 84 MB in all."""
+_PICOSECOND = 1e-12
+_EDGE_JITTER = 5e-9  # also covers rising and falling edges that cross the level unalike
+_SHORTEST_SLEEP = 1e-3
+
+Channel = Annotated[int, Field(ge=1, le=20)]
+
+
+class TaggerOptions(DetectorOptions):
+    model: Annotated[str, Field(coerce_numbers_to_str=True)]
+    photons: Channel
+    gate: Channel
+    sync: Channel | None = None
+    photon_level: Volts = 0.5
+    gate_level: Volts = 0.5
+    photon_edge: Literal["rising", "falling"] = "rising"
+    count_rate: Annotated[float, measured_in("Hz")] = 0.0
+
+    @property
+    def kind(self) -> str:
+        return _kind(self.model)
+
+    @model_validator(mode="after")
+    def _is_a_tagger(self) -> Self:
+        if self.kind not in _MODELS:
+            raise ValueError(f"model must be 20, Ultra or X, not {quote(self.model)}.")
+        if self.photons == self.gate or self.sync in (self.photons, self.gate):
+            raise ValueError("photons, gate and sync each need a channel of their own.")
+        if self.count_rate < 0:
+            raise ValueError("count_rate cannot be negative.")
+        return self
+
+
+class TimeTagger(GatedDetector):
+    """A Time Tagger 20, Ultra or X, which counts the photons in each gate.
+
+    `address` is its serial number. The keywords are those of `init` in a bench file: its `model`;
+    the channels of `photons`, `gate` and optionally `sync`; the trigger levels `photon_level` and
+    `gate_level` (0.5 V); `photon_edge` (rising or falling); `timeout` (2 s); and the `count_rate`
+    in the light, if the stream's limit is to be checked with it before an upload. `library` is
+    for an emulator's stand-in module.
+
+    >>> from nvpulse.drivers import Gates, TimeTagger
+    >>> gates = Gates([[(1e-6, 1.3e-6), (3.7e-6, 4e-6)]], duration=8e-6, lit=6e-6)
+    >>> init = {"model": "20", "photons": 1, "gate": 2, "count_rate": "12 MHz"}
+    >>> [limit.kind for limit in TimeTagger.violations("tagger", gates, init)]
+    ['tag rate']
+    """
+
+    emulator = "nvpulse.simulators.instruments.timetagger.TimeTaggerEmulator"
+    schema = TaggerOptions
+
+    def __init__(
+        self, name: str, address: str, *, library: ModuleType | None = None, **init: Any
+    ) -> None:
+        self.options = self.check_options(name, init)
+        # The library would take an empty serial number for any device that it finds.
+        if not re.fullmatch(r"[\w\-]+", serial := str(address).strip()):
+            raise InputError(f"Address {quote(address)}: give the Time Tagger's serial number.")
+        if not isinstance(library, ModuleType | None):
+            raise InputError(f"library: {quote(library)} is not a module. Leave this key out.")
+        self.given_address = address
+        self._api = library or _installed_library()
+        self._measurements: dict[str, Any] = {}
+        self._counted = 0
+        try:
+            self._tagger = self._api.createTimeTagger(serial)
+        except RuntimeError as error:
+            raise InstrumentError(
+                f"Time Tagger {serial} is busy in another program, or not plugged in ({error})"
+            ) from error
+        try:
+            self._model = str(self._tagger.getModel())
+            if _kind(self._model) != self.options.kind:
+                raise InstrumentError(
+                    f"{serial} is a {self._model}, and init.model says {self.options.model}. "
+                    "Limits are checked for that model, so correct it"
+                )
+            super().__init__(name, init, self.options)
+        except BaseException:
+            self._api.freeTimeTagger(self._tagger)
+            raise
+
+    @classmethod
+    def violations(cls, name: str, gates: Gates, init: Init) -> list[Violation]:
+        options = cls.check_options(name, init)
+        fastest, dead_time = _MODELS[options.kind]
+        found = gates.violations(name, shortest=dead_time, has_sync=options.sync is not None)
+        # Photons outside the gates are tags too.
+        rate = (2 * gates.count + 1 + options.count_rate * gates.lit) / gates.duration
+        if rate > fastest:
+            problem = (
+                f"photons and gates make {format_frequency(rate, 3)} of tags, and a Time Tagger "
+                f"{options.kind} streams {format_frequency(fastest)}"
+            )
+            found.append(
+                Violation(name, "tag rate", problem, "Dim the light or lengthen shot.rest")
+            )
+        return found
+
+    def most_repetitions(self, gates: Gates) -> int:
+        return max(_MOST_GATES // gates.count, 1)
+
+    @property
+    def gates_seen(self) -> int:
+        return min(self._counted, self._sums.wanted) if self._sums else 0
+
+    def get_idn(self) -> dict[str, str | None]:
+        return {
+            "vendor": "Swabian Instruments",
+            "model": self._model,
+            "serial": str(self._tagger.getSerial()),
+            "firmware": str(self._tagger.getFirmwareVersion()),
+        }
+
+    def examine(self) -> Iterator[Finding]:
+        """What `nvpulse doctor` reports of the Time Tagger."""
+        found = "{model}, serial {serial}, firmware {firmware}".format(**self.get_idn())
+        yield Finding("model", True, f"{found}, library {self._api.getVersion()}")
+        missing = sorted(set(self._levels()) - set(self._tagger.getChannelList()))
+        found = f"it has no channel {missing[0]}" if missing else "all exist"
+        yield Finding("channels", not missing, found, "Correct photons, gate and sync in init.")
+
+    def close(self) -> None:
+        api, tagger = getattr(self, "_api", None), getattr(self, "_tagger", None)
+        super().close()
+        if api and tagger:
+            api.freeTimeTagger(tagger)
+
+    def _arm(self, gates: Gates, repetitions: int) -> None:
+        options, tagger, api = self.options, self._tagger, self._api
+        traffic.note(self.name, "arm %s x %s gates", repetitions, gates.count)
+        self._counted = 0
+        with self._reported():
+            tagger.clearConditionalFilter()
+            for channel, volts in self._levels().items():
+                tagger.setTriggerLevel(channel, volts)
+                tagger.setTestSignal(channel, False)
+                for edge in (channel, tagger.getInvertedChannel(channel)):
+                    tagger.setEventDivider(edge, 1)
+            opens = self._edge(options.gate, falls="gate" in gates.active_low)
+            closes = tagger.getInvertedChannel(opens)
+            photons = self._edge(options.photons, falls=options.photon_edge == "falling")
+            self._measurements["gates"] = api.Countrate(tagger, [closes])
+            self._measurements["photons"] = self._counter(
+                photons, opens, closes, gates.count * repetitions
+            )
+            if options.sync:
+                sync = self._edge(options.sync, falls="sync" in gates.active_low)
+                self._measurements["first"] = self._counter(closes, sync, api.CHANNEL_UNUSED, 1)
+            # Without this, the measurements may begin after the first gates.
+            if not tagger.sync(round(1000 * options.timeout)):
+                raise InstrumentError(f"{self.name} does not answer. Check its USB connection")
+            tagger.getOverflowsAndClear()
+
+    def _fetch(self, gates: Gates, first: int, most: int, seconds: float) -> Reals:
+        with self._reported():
+            if not self._is_ready():
+                due = (most - self._counted) * gates.duration / gates.count
+                time.sleep(min(max(due, _SHORTEST_SLEEP), seconds))
+                if not self._is_ready():
+                    return np.empty(0)
+            photons = self._measurements["photons"]
+            seen = np.diff(photons.getIndex(), prepend=np.nan) * _PICOSECOND
+            gates.require_spacing(0, seen, _EDGE_JITTER)
+            gates.require_widths(photons.getBinWidths() * _PICOSECOND, _EDGE_JITTER)
+            if "first" in self._measurements:
+                between = int(np.ravel(self._measurements["first"].getData())[0])
+                if between != gates.count:
+                    cause = "a gate was lost" if between < gates.count else "an extra gate came"
+                    raise InstrumentError(
+                        f"{cause}: {between} lay between the first two sync pulses, not "
+                        f"{gates.count}. The reading was discarded. Check the cables and levels"
+                    )
+            traffic.note(self.name, "read %s gates", most)
+            return np.ravel(photons.getData()).astype(float)
+
+    def _disarm(self) -> None:
+        traffic.note(self.name, "disarm")
+        measurements, self._measurements = self._measurements, {}
+        with self._reported():
+            for measurement in measurements.values():
+                measurement.stop()
+
+    def _gate_input(self) -> str:
+        return f"channel {self.options.gate}"
+
+    def _what_is_missing(self, waited: str) -> str:
+        if "first" in self._measurements and self._measurements["photons"].ready():
+            return f"gates came, but no sync pulse. Check the cable to channel {self.options.sync}"
+        return super()._what_is_missing(waited)
+
+    def _is_ready(self) -> bool:
+        is_ready = all(each.ready() for key, each in self._measurements.items() if key != "gates")
+        self._counted = int(self._measurements["gates"].getCountsTotal()[0])
+        if self._tagger.getOverflowsAndClear():
+            raise InstrumentError(
+                f"{self.name} had an overflow, so tags were lost: more came than it can stream. "
+                "Dim the light, lengthen shot.rest, or give it a USB port of its own"
+            )
+        return is_ready
+
+    def _levels(self) -> dict[int, float]:
+        options = self.options
+        gated = dict.fromkeys(filter(None, (options.gate, options.sync)), options.gate_level)
+        return {options.photons: options.photon_level} | gated
+
+    def _edge(self, channel: int, *, falls: bool) -> int:
+        return int(self._tagger.getInvertedChannel(channel)) if falls else channel
+
+    def _counter(self, clicks: int, begins: int, ends: int, values: int) -> Any:
+        if hasattr(self._api, "GatedCounter"):  # since 2.22, which deprecates the other
+            return self._api.GatedCounter(self._tagger, [clicks], begins, ends, values)
+        return self._api.CountBetweenMarkers(self._tagger, clicks, begins, ends, values)
+
+    @contextlib.contextmanager
+    def _reported(self) -> Iterator[None]:
+        try:
+            yield
+        except (RuntimeError, ValueError) as error:
+            raise InstrumentError(f"{self.name} reports: {error}") from error
+
+
+def _kind(model: str) -> str:
+    """20, Ultra or X, from a name like "Time Tagger Ultra"."""
+    return re.sub(r"(?i)time\s*tagger", "", model).strip().partition(" ")[0].capitalize()
+
+
+def _installed_library() -> ModuleType:
+    """The package from PyPI, or the bare module that the vendor's installer leaves."""
+    try:
+        return import_extra("Swabian.TimeTagger", "timetagger")
+    except InputError:
+        with contextlib.suppress(ImportError):
+            if hasattr(bare := importlib.import_module("TimeTagger"), "createTimeTagger"):
+                return bare
+        raise
