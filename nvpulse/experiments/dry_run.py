@@ -1,7 +1,8 @@
 """The real bytes, through the real driver, to an emulator, and on to simulated spins."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -22,13 +23,13 @@ from nvpulse.simulators.spins import (
     Sample,
     SampleLike,
     default_cycles,
-    evolve,
     load_sample,
 )
-from nvpulse.simulators.spins.evolution import Evolution
+from nvpulse.simulators.spins.numerics import Numerics
+from nvpulse.simulators.spins.simulation import axis_dynamics
 from nvpulse.theory.timing import Timing, timed
 from nvpulse.timeline import first_difference
-from nvpulse.types import Progress, Reals
+from nvpulse.types import Progress
 
 _HARMLESS = 2e-4
 """Of the drive's peak: about what a DAC of 12 bits or more does."""
@@ -171,7 +172,7 @@ def dry_run(
         spins: Simulate an isolated cube of this many, instead of the infinite diamond.
         size: The spins that stand for the infinite diamond in each draw.
         draws: How many draws an ensemble averages.
-        accuracy: Compute on until the error of each readout is below this.
+        accuracy: Compute on until the error of the polarization is below this.
         scheduler: The address of a Dask scheduler to compute on.
         progress: Called with (done, total) while the spins are simulated.
         **timing: The keywords of `timed`, like `tau` and `lambda_`.
@@ -182,7 +183,16 @@ def dry_run(
     """
     bench, sample = load_bench(bench), load_sample(sample)
     cycle = timed(sequence, shape=bench.shape, interaction=sample.interaction, **timing)
-    counts = cycle_counts(default_cycles(cycle, sample) if cycles is None else cycles)
+    numerics = Numerics(
+        engine=engine,
+        seed=seed,
+        spins=spins,
+        size=size,
+        draws=draws,
+        accuracy=accuracy,
+        scheduler=scheduler,
+    )
+    counts = cycle_counts(default_cycles(cycle, sample, spins) if cycles is None else cycles)
     compiled = compile_sequence(
         cycle,
         bench,
@@ -203,24 +213,22 @@ def dry_run(
     if len(readouts) != len(counts) * len(AXES) * 2:
         return run
     runs = [readout.run for readout in readouts]
-    if not run.mismatches and (runs[0].detuning or any(map(_may_harm, rehearsals))):
-        runs += [r.run for each in rehearsals for r in readings(each.perfect or each.arrival)]
-    evolution = evolve(
-        sample,
-        runs,
-        engine=engine,
-        seed=seed,
-        spins=spins,
-        size=size,
-        draws=draws,
-        accuracy=accuracy,
-        scheduler=scheduler,
-        progress=progress,
-    )
-    played, *perfect = _dynamics(run, counts, evolution)
+    compares = not run.mismatches and (runs[0].detuning or any(map(_may_harm, rehearsals)))
+    simulate = partial(axis_dynamics, compiled.timed, sample, counts)
+    played = simulate(runs, numerics, _part(progress, 0, 2) if compares else progress)
     warnings = light_warnings(readouts)
-    warnings += coherence_warnings(played, perfect[0], bench.settings) if perfect else []
+    if compares:
+        runs = [r.run for each in rehearsals for r in readings(each.perfect or each.arrival)]
+        perfect = simulate(runs, numerics, _part(progress, 1, 2))
+        warnings += coherence_warnings(played, perfect, bench.settings)
     return replace(run, dynamics=played, warnings=tuple(warnings))
+
+
+def _part(progress: Progress | None, index: int, parts: int) -> Progress | None:
+    """For one of several equal parts of the work."""
+    if progress is None:
+        return None
+    return lambda done, total: progress(index * total + done, parts * total)
 
 
 def _may_harm(rehearsal: Rehearsal) -> bool:
@@ -230,31 +238,3 @@ def _may_harm(rehearsal: Rehearsal) -> bool:
     drive = rehearsal.perfect.drive
     peak = max(float(np.abs(block.levels).max()) for block, _ in drive.blocks())
     return first_difference(drive, rehearsal.arrival.drive, _HARMLESS * peak) is not None
-
-
-def _dynamics(run: DryRun, counts: tuple[int, ...], evolution: Evolution) -> Iterator[Dynamics]:
-    """One for each time that all the shots were simulated."""
-    cycle, shape = run.compiled.timed, (-1, len(counts), len(AXES), 2)
-
-    def by_axis(values: Reals, part: int, signs: tuple[int, int]) -> dict[str, Reals]:
-        return dict(zip(AXES, (values.reshape(shape)[part] @ signs).T / 2, strict=True))
-
-    size_error = evolution.size_error
-    for part in range(len(evolution.mean.reshape(shape))):
-        yield Dynamics(
-            counts,
-            np.array([float(count * cycle.cycle_time) for count in counts]),
-            by_axis(evolution.mean, part, (1, -1)),
-            # Both signs see the same draws, so their errors add in step.
-            by_axis(evolution.error, part, (1, 1)),
-            size_error=None if size_error is None else by_axis(size_error, part, (1, 1)),
-            geometry=evolution.geometry,
-            engine=evolution.engine,
-            name=cycle.name,
-            sample=run.sample.name,
-            period_cycles=cycle.period_cycles,
-            spins=evolution.spins,
-            draws=evolution.draws,
-            seed=run.seed,
-            error_bound=evolution.error_bound,
-        )

@@ -66,7 +66,7 @@ def figure(run: DryRun) -> "Figure":
 def draw(run: DryRun, ax: "Axes") -> None:
     """The spins' polarization, or else the drive that was too broken to give one."""
     if run.dynamics:
-        dynamics.draw(ax, run.dynamics)
+        dynamics.draw(dynamics=run.dynamics, ax=ax)
         ax.set_title(plot_text(f"Spins of {run.dynamics.sample}"), loc="left", fontsize=10)
     else:
         _draw_first_pulses(ax, run)
