@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nvpulse.compiler import Clocking
-from nvpulse.errors import InputError, LimitError, Violation, quote
+from nvpulse.errors import InputError, InstrumentError, LimitError, Violation, quote
 from nvpulse.timeline import Timeline
 from nvpulse.types import Progress
 from nvpulse.units import Value, format_quantity, parse_quantity
@@ -203,6 +203,15 @@ def content_name(*parts: bytes) -> str:
     return NAME_PREFIX + base64.b32encode(digest).decode()[:16].lower()
 
 
+def require(instrument: str, findings: Iterable[Finding]) -> None:
+    """Refuse to go on at the first finding that has not passed."""
+    for finding in findings:
+        if not finding.passed:
+            raise InstrumentError(
+                f"{instrument}, {finding.name}: {finding.found}. {finding.remedy}"
+            )
+
+
 def over_capacity(instrument: str, usage: Iterable[Usage]) -> list[Violation]:
     """A violation for each resource that is overdrawn. Fewer shots in one upload can cure it."""
     return [
@@ -236,10 +245,12 @@ def parse_timeout(value: Value, key: str = "timeout") -> float:
 def comes_true(condition: Callable[[], object], seconds: float) -> bool:
     """Ask an instrument again and again, for at most `seconds`."""
     deadline = time.monotonic() + seconds
+    pause = 0.0001
     while not condition():
         if time.monotonic() > deadline:
             return False
-        time.sleep(0.005)
+        time.sleep(pause)
+        pause = min(2 * pause, 0.005)
     return True
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from pyvisa import constants
 from qcodes.instrument import VisaInstrument
 
+from nvpulse.drivers import traffic
 from nvpulse.drivers.generator import PulseGenerator, parse_timeout
 from nvpulse.errors import InstrumentError
 from nvpulse.types import Progress
@@ -21,8 +22,8 @@ _LONGEST_ERROR_QUEUE = 100
 _HANGING_UP = 0.5  # seconds
 
 
-class ScpiGenerator(PulseGenerator, VisaInstrument):
-    """A pulse generator behind VISA. List it before QCoDeS's own driver among the bases."""
+class ScpiInstrument(VisaInstrument):
+    """An instrument that speaks SCPI. List it before QCoDeS's own driver among the bases."""
 
     def __init__(
         self, name: str, address: str, *, load_timeout: Value | None = None, **kwargs: Any
@@ -32,12 +33,12 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
         self.load_timeout = parse_timeout(load_timeout, "load_timeout") if load_timeout else None
         if kwargs.get("timeout") is not None:
             kwargs["timeout"] = parse_timeout(kwargs["timeout"])
-        self._bytes_sent = 0
+        self._file_size = 0
         super().__init__(name, address, **kwargs)
         # A dead connection can no longer be asked for these.
         terminator = self.visa_handle.read_termination
         self._opened_with = (address, kwargs.get("visalib"), self.timeout(), terminator)
-        self._send_without_delay()
+        self._prepare_connection()
 
     def connect_message(self, idn_param: str = "IDN", begin_time: float | None = None) -> None:
         logging.getLogger("nvpulse").info("Connected to %s", self.name)
@@ -46,7 +47,11 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
         """Empty the instrument's error queue."""
         found = []
         for _ in range(_LONGEST_ERROR_QUEUE):
-            reply = self.ask("SYSTem:ERRor:NEXT?").strip()
+            reply = self.ask("SYSTem:ERRor:NEXT?")
+            # The text may quote the faulty command with its terminator (tm_devices, awg70ka.py).
+            while reply.count('"') % 2:
+                reply += self.visa_handle.read()
+            reply = " ".join(reply.split())
             if int(reply.partition(",")[0]) == 0:
                 break
             found.append(reply)
@@ -58,15 +63,22 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
 
     def wait_until_done(self) -> None:
         """Wait for all commands to finish, and raise on any error that they left."""
-        with self._patience():
-            self.write("*OPC?")
-            self._await_reply()
-            self.visa_handle.read()
+        self.ask_patiently("*OPC?")
         self.raise_errors()
+
+    def ask_patiently(self, query: str) -> str:
+        """Ask after a command that blocks, and allow `load_timeout` for the reply."""
+        with self._patience():
+            self.write(query)
+            self._await_reply()
+            reply = self.visa_handle.read()
+        traffic.note(self.name, "Response: %s", reply)
+        return reply
 
     def write_block(self, command: str, data: bytes, progress: Progress) -> None:
         """Send `command` with `data` as a terminated IEEE 488.2 block."""
-        self._bytes_sent = len(data)
+        self._file_size = len(data)
+        traffic.note(self.name, "Writing: %s with %s bytes", command, len(data))
         size = str(len(data))
         message = f"{command},#{len(size)}{size}".encode("ascii") + data + b"\n"
         # Other transports mark the end of a message after every write.
@@ -79,14 +91,15 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
     def ask_block(self, query: str) -> bytes:
         handle = self.visa_handle
         termination = handle.read_termination
-        handle.write(query)
+        self.write(query)
         # A read would otherwise stop at every newline byte in the data.
         handle.read_termination = None
         try:
             with self._patience():
                 self._await_reply()
                 digits = int(handle.read_bytes(2)[1:])
-                size = int(handle.read_bytes(digits))
+                size = self._file_size = int(handle.read_bytes(digits))
+                traffic.note(self.name, "Response: %s bytes", size)
                 return handle.read_bytes(size + 1, chunk_size=_CHUNK)[:size]
         finally:
             handle.read_termination = termination
@@ -99,13 +112,13 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
         self.set_terminator(terminator)
         if not self._is_socket:
             self.device_clear()
-        self._send_without_delay()
+        self._prepare_connection()
 
     @contextlib.contextmanager
     def _patience(self) -> Iterator[None]:
         # Not `timeout.set_to`, which cannot be nested inside a caller's own.
         usual = self.visa_handle.timeout
-        self.visa_handle.timeout = 1000 * (self.load_timeout or 30 + self._bytes_sent / 1e5)
+        self.visa_handle.timeout = 1000 * (self.load_timeout or 30 + self._file_size / 1e5)
         try:
             yield
         finally:
@@ -144,7 +157,19 @@ class ScpiGenerator(PulseGenerator, VisaInstrument):
     def _is_socket(self) -> bool:
         return self.visa_handle.resource_class == "SOCKET"
 
-    def _send_without_delay(self) -> None:
+    def _prepare_connection(self) -> None:
+        # Names of files and waveforms may hold any byte, like the µ of rabi_5µs.txt.
+        self.visa_handle.encoding = "latin-1"
         # Otherwise a query after a command waits 40 ms for an acknowledgement.
+        if connection := self._bare_socket():  # pyvisa-py 0.8 does not pass the attribute on
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            return
         with contextlib.suppress(Exception):  # not every VISA library has the attribute
             self.visa_handle.set_visa_attribute(constants.ResourceAttribute.tcpip_nodelay, True)
+
+
+class ScpiGenerator(PulseGenerator, ScpiInstrument):
+    """A pulse generator behind VISA. List it before QCoDeS's own driver among the bases."""
+
+    def reconnect(self) -> None:
+        ScpiInstrument.reconnect(self)

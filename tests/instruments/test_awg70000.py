@@ -18,7 +18,7 @@ from nvpulse.drivers import AWG70002A, load_bench
 from nvpulse.errors import InputError, InstrumentError
 from nvpulse.sequences import load
 from nvpulse.simulators.instruments.awg70000 import AWG70002AEmulator
-from nvpulse.simulators.instruments.seqx_reader import SeqxError, read_seqx
+from nvpulse.simulators.instruments.awg70000.reader import SeqxError, read_seqx
 from nvpulse.simulators.instruments.server import LoopbackServer
 
 
@@ -125,6 +125,7 @@ def test_the_emulator_enforces_the_limits(limits, repeats, problem):
     emulator = AWG70002AEmulator({"limits": limits})
     emulator.execute('MMEM:DATA "a.seqx"', stock_seqx(repeats=repeats))
     emulator.execute('MMEM:OPEN:SASS:SEQ "a.seqx"')
+    emulator.execute("*OPC?")
     assert problem in emulator.execute("SYST:ERR?")
     assert emulator.execute("SLIS:SIZE?") == "0"
 
@@ -134,7 +135,8 @@ def test_compile_writes_the_file_that_upload_sends(cli, tmp_path, emulator, lab)
     assert cli("compile", *flags, "-o", "shot.seqx").json["sample_rate_hz"] == 4e9
     first = cli("upload", *flags).json
     assert (first["sent"], first["read_back"], emulator.is_quiet) == (True, True, True)
-    assert list(emulator.disk.files.values()) == [(tmp_path / "shot.seqx").read_bytes()]
+    (sent,) = (data for path, data in emulator.disk.files.items() if path.suffix == ".seqx")
+    assert sent == (tmp_path / "shot.seqx").read_bytes()
     assert (tmp_path / "shot.seqx").stat().st_size < 2e6
     second = cli("upload", *flags, "--start").json
     assert (second["sent"], emulator.is_quiet) == (False, False)
@@ -164,6 +166,7 @@ def test_upload_without_an_address_or_a_listener(cli):
 def test_only_our_own_earlier_uploads_are_removed(emulator, lab):
     emulator.execute('MMEM:DATA "a.seqx"', stock_seqx())
     emulator.execute('MMEM:OPEN:SASS:SEQ "a.seqx"')
+    emulator.execute("*OPC?")
     with load_bench(lab).connect() as rig:
         rig.load(small_build(lab, 3))
         rig.load(second := small_build(lab, 40))
@@ -319,6 +322,7 @@ def test_a_damaged_archive_is_an_error_and_never_a_crash(data):
         'MMEM:DATA "a"', buffer.getvalue()[: data.draw(st.none() | st.integers(0, 30000))]
     )
     emulator.execute('MMEM:OPEN:SASS:SEQ "a"')
+    emulator.execute("*OPC?")
     assert bool(emulator.errors) != bool(emulator.sequences)
     with pytest.raises(SeqxError):
         read_seqx(bytes(victim))

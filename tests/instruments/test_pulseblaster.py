@@ -204,7 +204,8 @@ def test_bad_programs_are_refused(blaster, instructions, message):
         ({"clock": 500}, "like 500 MHz"),
         ({"limits": {"word": 5}}, "Did you mean 'words'"),
         ({"limits": {"min_ticks": 4}}, "min_ticks"),
-        ({"library": "spinapi64.dll"}, "not a module"),
+        ({"library": 64}, "not the path"),
+        ({"library": "spinapi64.dll"}, "SpinAPI library cannot be loaded"),
         ({"library": None}, "SpinAPI library cannot be loaded"),
     ],
 )

@@ -80,7 +80,6 @@ def test_the_library_refuses(word):
         ([(ON, END_LOOP, 0, 20)], {}, "no open loop"),
         ([(ON, WAIT, 0, 20)], {}, "must follow"),
         ([(ON, CONTINUE, 0, 10), (ON, STOP, 0, 20)], {}, "must follow"),
-        ([(ON, BRANCH, 0, 12)], {"min_ticks": 7}, "cannot time 6 ticks"),
         ([(ON, BRANCH, 0, 2000)], {"max_ticks": 256}, "cannot time 1000 ticks"),
         ([(0x200001, BRANCH, 0, 20)], {"short_pulses": False}, "no short pulse"),
         ([(ON, LOOP, 2000, 20)], {"repeats": 1024}, "overflows the counter"),
@@ -90,6 +89,10 @@ def test_an_undefined_program_is_neither_endless_nor_quiet(words, limits, fault)
     emulator = started(*words, **limits)
     assert fault in emulator.board.trace.fault
     assert not emulator.playback().endless and not emulator.is_quiet
+
+
+def test_a_word_that_is_too_short_for_the_board_runs_late():
+    assert started((ON, BRANCH, 0, 12), min_ticks=7).playback().bursts[0].length == 7
 
 
 def test_words_past_the_memory_overwrite_the_first():

@@ -27,7 +27,7 @@ from nvpulse.simulators.instruments.server import LoopbackServer
 from nvpulse.timeline import Block, Timeline, repeated
 
 NS = Fraction(1, 10**9)
-FIRMWARES = ("1.0.2", "2.1.0")
+FIRMWARES = ("1.2.0", "2.1.0")
 BLINK = {"d0": [("8 ns", 1), ("8 ns", 0)]}
 
 
@@ -237,7 +237,6 @@ def test_stop_and_start_do_not_trust_what_another_program_left(lab, emulator):
         assert emulator.playback().bursts[0].length == build.program.intended.length
 
 
-@both_firmwares
 @pytest.mark.parametrize("fault", ["drop", "error", "timeout", "interrupt"])
 def test_a_fault_at_any_step_leaves_the_outputs_off_and_a_retry_works(
     lab, emulator, fault, monkeypatch, caplog
@@ -345,14 +344,6 @@ def test_an_underflow_stops_the_outputs(streamer, emulator):
     with pytest.raises(InstrumentError, match="ran out of data"):
         streamer.start()
     assert emulator.is_quiet
-
-
-def test_with_the_binary_port_closed_the_upload_goes_by_json(streamer, emulator, caplog):
-    streamer.client.disconnect()
-    emulator.servers[1].close()
-    streamer.load_patterns(BLINK)
-    assert emulator.device.sequence.run.high_spans("d0") == [(0, 8)]
-    assert "by JSON-RPC" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The Pulse Streamer's emulator, against the vendor's unchanged client and against junk."""
 
+import base64
 import contextlib
 import json
 import socket
@@ -38,6 +39,8 @@ def packed(steps):
 
 
 def test_a_stream_starts_at_once_and_is_padded_sampled_and_filtered(stock, emulator):
+    # For JSON-RPC, the steps are packed as the clients of that firmware's day did.
+    stock.enc = lambda steps: base64.b64encode(steps.getData(as_ndarray=True).byteswap().tobytes())
     sequence = stock.createSequence()
     sequence.setDigital(0, [(20, 0), (10, 1)])
     sequence.setDigital(1, [(30, 0), (2, 1), (8, 0), (3, 1), (57, 0)])

@@ -1,10 +1,9 @@
 """The QCoDeS driver."""
 
 import inspect
-import math
-import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
+from pathlib import PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -13,43 +12,44 @@ from qcodes.instrument_drivers.tektronix import TektronixAWG5014
 from nvpulse.compiler import Clocking
 from nvpulse.drivers.awg5014.awg_file import AwgFile
 from nvpulse.drivers.awg5014.encoding import ANALOG, MARKERS, PEAK, Awg5014Limits, AwgUpload, encode
-from nvpulse.drivers.awg5014.lab_settings import put_back, read_lab_settings
+from nvpulse.drivers.awg5014.lab_settings import lab_settings, put_back, read_lab_settings, settings
+from nvpulse.drivers.expected import Expected, read_stated
 from nvpulse.drivers.generator import (
-    NAME_PREFIX,
     Capabilities,
+    Finding,
     Init,
     PortProgram,
     Upload,
     comes_true,
     require_sample_rate,
 )
-from nvpulse.drivers.visa import ScpiGenerator
+from nvpulse.drivers.tektronix import DRIVE, FOLDER, TRIGGER_LEVEL, TektronixGenerator
 from nvpulse.errors import InputError, InstrumentError, LimitError, Violation, quote
 from nvpulse.files import validate
 from nvpulse.types import Progress
 from nvpulse.units import format_quantity
 
-_FOLDER = "C:\\Users\\OEM\\Documents"
-_OUR_FILES = re.compile(rf'"({NAME_PREFIX}[a-z2-7]+\.awg),')
 _RATE_DIGITS = 8
 _ELEMENTS_READ_BACK = 24
 
 
-class AWG5014C(ScpiGenerator, TektronixAWG5014):
-    """Ports `ch1` to `ch4` and their markers `ch1_m1` to `ch4_m2`.
+class AWG5014C(TektronixGenerator, TektronixAWG5014):
+    """Tektronix AWG5014C, with ports `ch1` to `ch4` and their markers `ch1_m1` to `ch4_m2`.
 
-    `limits` overrides `Awg5014Limits`; `load_timeout` is in seconds.
+    `limits` overrides `Awg5014Limits`; `settings` states the lab's own, and `load_timeout` is in
+    seconds.
     """
 
     emulator = "nvpulse.simulators.instruments.awg5014.AWG5014CEmulator"
     default_terminator = "\n"  # without one, every query on a socket times out
     default_timeout = 10
+    _models = ("AWG5014C", "AWG5014B", "AWG5014")
 
     def __init__(
         self, name: str, address: str, *, limits: Init | None = None, **kwargs: Any
     ) -> None:
         self.limits = _limits({"limits": limits})
-        self._in_use: tuple[int, ...] = ()
+        self._armed: AwgUpload | None = None
         self._to_put_back: dict[str, str] = {}
         super().__init__(name, address, **kwargs)
 
@@ -60,6 +60,7 @@ class AWG5014C(ScpiGenerator, TektronixAWG5014):
             problem = f"the instrument sets its clock to only {_RATE_DIGITS} digits"
             remedy = f"The nearest rate is {format_quantity(nearest, 'S/s', _RATE_DIGITS)}"
             raise LimitError([Violation("sample_rate", "sample rate", problem, remedy)])
+        read_stated(init.get("settings"), cls.lab_settings())
         clocking = Clocking(shortest=_limits(init).min_points)
         return Capabilities(tuple(ANALOG), tuple(MARKERS), PEAK, clocking)
 
@@ -67,64 +68,78 @@ class AWG5014C(ScpiGenerator, TektronixAWG5014):
     def encode(cls, program: PortProgram, init: Init) -> AwgUpload:
         return encode(program, _limits(init))
 
+    @classmethod
+    def lab_settings(cls) -> Iterator[Expected]:
+        yield from lab_settings([*ANALOG, *MARKERS])
+        yield TRIGGER_LEVEL
+
     def load(self, upload: Upload, progress: Progress) -> None:
         assert isinstance(upload, AwgUpload)
-        self._in_use = ()
+        self._armed = None
         self.make_safe()
         self.errors()  # whatever was queued before is not about this upload
-        self.change_folder(_FOLDER)
-        for name in _OUR_FILES.findall(self.get_filenames()):
-            self.write(f'MMEMory:DELete "{name}"')
+        self._refuse_what_cannot_play(upload)
+        self._delete_our_files()
         self.write_block(f'MMEMory:DATA "{upload.name}.awg"', upload.content, progress)
         self.wait_until_done()
         # Loading a file resets what it leaves out. After a fault, the first reading stands.
         self._to_put_back = self._to_put_back or read_lab_settings(self)
-        self.load_awg_file(f"{_FOLDER}\\{upload.name}.awg")
+        self.load_awg_file(f"{DRIVE}{FOLDER}\\{upload.name}.awg")
         put_back(self, self._to_put_back, upload.file.channels)
-        if upload.program.triggered:
-            # QCoDeS's writer and parser disagree on which code in the file means external.
-            self.trigger_source("EXT")
-            self.trigger_slope("POS")
         self.wait_until_done()
+        self._to_put_back = {}
+        self._establish(upload)
         if not self._uses_hardware_sequencer():
             raise InstrumentError(
                 f"{self.name} fell back to its software sequencer. Raise init.limits.min_points"
             )
-        self._to_put_back = {}
-        self._in_use = upload.file.channels
+        elements = enumerate(upload.file.elements, start=1)
+        unwaiting = next((number for number, element in elements if not element.waits), None)
+        if unwaiting and float(self.ask(f"SEQuence:ELEMent{unwaiting}:TWAit?")):
+            raise InstrumentError(
+                f"{self.name} makes every element wait for a trigger. It needs option 08"
+            )
+        self._armed = upload
 
     def holds(self, upload: Upload) -> bool:
         assert isinstance(upload, AwgUpload)
-        self._in_use = ()
+        self._armed = None
         if not self._to_put_back and all(self._agreements(upload)):
-            self._in_use = upload.file.channels
-        return bool(self._in_use)
+            self._armed = upload
+        return self._armed is not None
 
     def start(self) -> None:  # type: ignore[override]
         """Play the program of the last `load`. QCoDeS's own `start` remains as `run`."""
-        if not self._in_use:
+        if (upload := self._armed) is None:
             raise InstrumentError(f"{self.name} holds no complete program")
-        states = [self.submodules[f"ch{number}"].state for number in self._in_use]
+        self.errors()  # whatever was queued before is not about this start
         self.stop()
-        for state in states:
-            state(1)
+        for number in upload.file.channels:
+            self.submodules[f"ch{number}"].state(1)
         self.wait_until_done()
         # It refuses without an error.
-        if not all(state() for state in states):
+        if not self._are_on(upload.file.channels):
             raise InstrumentError(f"{self.name} did not switch its outputs on")
         self.write("AWGControl:RUN")
         self.wait_until_done()
         seconds = self.timeout() or self.default_timeout
         if not comes_true(lambda: self.get_state() != "Idle", seconds):
             raise InstrumentError(f"{self.name} did not start")
+        self._started = upload
 
     def make_safe(self) -> None:
+        self._started = None
         # Outputs first: a stopped channel may hold a sample in which the laser is on.
         self.all_channels_off()
         self.stop()
-        self.ask("*OPC?")
+        self.ask_patiently("*OPC?")
         if self.get_state() != "Idle" or any(channel.state() for channel in self.channels):
             raise InstrumentError(f"{self.name} did not switch its outputs off")
+
+    def examine(self, upload: Upload) -> Iterator[Finding]:
+        yield from super().examine(upload)
+        is_internal = self.ref_source().startswith("INT")
+        yield Finding("clock", True, f"{'internal' if is_internal else 'external'} reference")
 
     def get_sq_mode(self) -> str:
         """HARD or SOFT. As in QCoDeS, but with the header spelt as Tektronix does."""
@@ -137,8 +152,11 @@ class AWG5014C(ScpiGenerator, TektronixAWG5014):
 
     def load_awg_file(self, filename: str) -> None:
         """As in QCoDeS, whose command fuses with the next one on a socket."""
-        self._in_use = ()
-        self.write(f"AWGControl:SREStore {_quoted(filename)}")
+        self._armed = None
+        # The drive is an argument of its own (AWG5000 programmer manual, 2-42).
+        drive = PureWindowsPath(filename).drive
+        arguments = filter(None, (filename.removeprefix(drive), drive))
+        self.write(f"AWGControl:SREStore {','.join(map(_quoted, arguments))}")
         self.wait_until_done()
         self.invalidate_cache()
 
@@ -157,9 +175,9 @@ class AWG5014C(ScpiGenerator, TektronixAWG5014):
         call.apply_defaults()
         filename = call.arguments.pop("filename")
         content = self.make_awg_file(**call.arguments)
-        self.change_folder(_FOLDER)
+        self.change_folder(DRIVE + FOLDER)
         self.send_awg_file(filename, content)
-        self.load_awg_file(f"{_FOLDER}\\{filename}")
+        self.load_awg_file(f"{DRIVE}{FOLDER}\\{filename}")
 
     def _unplayable(self, shortest: int, repeats: Any) -> Iterator[Violation]:
         limits = self.limits
@@ -171,6 +189,37 @@ class AWG5014C(ScpiGenerator, TektronixAWG5014):
             problem = f"an element cannot repeat {max(repeats):,} times"
             remedy = f"Split it into elements of at most {limits.repeats:,}"
             yield Violation(self.name, "repeats", problem, remedy)
+
+    def _settings_for(self, upload: Upload) -> Iterable[Expected]:
+        assert isinstance(upload, AwgUpload)
+        return settings(upload)
+
+    def _examine_options(self, upload: Upload) -> Iterator[Finding]:
+        options = self.ask("*OPT?").strip().strip('"')
+        has_more_memory = "01" in options.replace(" ", "").split(",")
+        points = Awg5014Limits().memory_points * (2 if has_more_memory else 1)
+        yield Finding(
+            "limits",
+            self.limits.memory_points <= points,
+            f"its options are {options}, so each channel holds {points:,} points",
+            f"Set limits.memory_points to {points} in the bench file",
+        )
+
+    def _has_offset(self, channel: int) -> bool:
+        return not int(self.ask(f"AWGControl:DOUTput{channel}:STATe?"))
+
+    def _plays(self, upload: Upload) -> bool:
+        assert isinstance(upload, AwgUpload)
+        file = upload.file
+        channel, wave = next(iter(file.elements[0].waves.items()))
+        return (
+            self.sequence_length() == len(file.elements)
+            and self.get_sqel_waveform(channel, 1).strip() == f'"{file.wave_names[wave]}"'
+            and self._are_on(file.channels)
+        )
+
+    def _are_on(self, channels: Iterable[int]) -> bool:
+        return all(self.submodules[f"ch{number}"].state() for number in channels)
 
     def _uses_hardware_sequencer(self) -> bool:
         return self.get_sq_mode().upper().startswith("HARD")
@@ -184,16 +233,8 @@ class AWG5014C(ScpiGenerator, TektronixAWG5014):
         for index in np.unique(np.linspace(0, len(file.elements) - 1, _ELEMENTS_READ_BACK).round()):
             yield from self._element_agreements(file, int(index) + 1)
         yield self._uses_hardware_sequencer()
-        yield self.clock_source().startswith("INT")
-        yield math.isclose(self.clock_freq(), file.sample_rate, rel_tol=1e-9)
-        for number in file.channels:
-            channel = self.submodules[f"ch{number}"]
-            yield math.isclose(channel.amp(), file.peak_to_peak, abs_tol=1e-4)
-            yield abs(channel.offset()) < 1e-4
-        if upload.program.triggered:
-            yield self.trigger_source().startswith("EXT") and self.trigger_slope().startswith("POS")
-        self.change_folder(_FOLDER)
-        yield f"{upload.name}.awg" in _OUR_FILES.findall(self.get_filenames())
+        yield self._has_settings(upload)
+        yield f"{upload.name}.awg" in self._our_files()
         yield self.ask_block(f'MMEMory:DATA? "{upload.name}.awg"') == upload.content
 
     def _element_agreements(self, file: AwgFile, number: int) -> Iterator[bool]:
@@ -204,6 +245,7 @@ class AWG5014C(ScpiGenerator, TektronixAWG5014):
         expected |= {"GOTO:STATe": 1, "GOTO:INDex": 1} if is_last else {"GOTO:STATe": 0}
         for header, value in expected.items():
             yield float(self.ask(f"SEQuence:ELEMent{number}:{header}?")) == value
+        yield self.ask(f"SEQuence:ELEMent{number}:JTARget:TYPE?").strip() == "OFF"
 
 
 def _limits(init: Init) -> Awg5014Limits:

@@ -105,7 +105,8 @@ def _not_at_rest(program: PortProgram) -> Iterator[Violation]:
         first, last = (shot.window(at, at + 1).levels[:, 0] for at in (0, shot.length - 1))
         for port, before, after in zip(program.ports, first, last, strict=True):
             # A level at both ends of an analog port is its resting level: a mixer's offset.
-            if before and (port in MARKERS or before != after):
+            is_on = before != (port in program.safe_high)
+            if is_on and (port in MARKERS or before != after):
                 yield Violation(
                     f"{program.instrument}.{port}",
                     "trigger",

@@ -5,37 +5,45 @@ import math
 import time
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from qcodes.instrument import Instrument
 
 from nvpulse.compiler import Clocking
+from nvpulse.drivers import traffic
+from nvpulse.drivers.expected import Expected, leftovers, with_stated
 from nvpulse.drivers.generator import (
     Capabilities,
+    Finding,
     Init,
     PortProgram,
     PulseGenerator,
     Upload,
+    comes_true,
+    require,
     require_sample_rate,
 )
-from nvpulse.drivers.hdawg.encoding import CLOCK, Nodes, SeqcUpload, encode, samples
-from nvpulse.drivers.hdawg.options import GRANULE, read_address, read_options
+from nvpulse.drivers.hdawg.encoding import CLOCK, Nodes, Port, SeqcUpload, encode, samples
+from nvpulse.drivers.hdawg.options import GRANULE, Limits, lab_settings, read_address, read_options
 from nvpulse.drivers.hdawg.seqc import CoreProgram
 from nvpulse.errors import InputError, InstrumentError
 from nvpulse.extras import import_extra
 from nvpulse.types import Progress
 
-_MARK_LOW = 18
+_MARK_HIGH, _MARK_LOW = 17, 18
 _CLOCK_LOCKED, _CLOCK_BUSY = 0, 2
 _SEQUENCER_ERROR = 1 << 3
-_SEVERE = 2
+_WARNING = 1  # LabOne Q fails on warnings too, but for this one:
+_HARMLESS_WARNING = "AWGDIOTIMING"
+_CLOCK_STATUS = "system/clocks/{}clock/status"
 _WAVES_PER_READ = 32
 _SETTLING = 2  # seconds
 
 
 class HDAWG(PulseGenerator, Instrument):
-    """Ports `wave1` to `wave8` and `mark1` to `mark8`, as on the front panel.
+    """Zurich Instruments HDAWG, with ports `wave1` to `wave8` and `mark1` to `mark8`.
 
     `address` is `SERIAL@HOST` or `SERIAL@HOST:PORT`, of LabOne's data server. `connection` is an
     open `zhinst.core.ziDAQServer` to use in its place. `device` is the vendor's own QCoDeS driver,
@@ -67,6 +75,7 @@ class HDAWG(PulseGenerator, Instrument):
             tuple(f"mark{number}" for number in numbers),
             float(options.ranges[-1] / 2),
             Clocking(GRANULE, options.limits.gapless_samples),
+            cannot_rest_high="",
         )
 
     @classmethod
@@ -78,14 +87,16 @@ class HDAWG(PulseGenerator, Instrument):
         zhinst = import_extra("zhinst.qcodes", "zhinst")
         self._armed = None
         self.make_safe()
+        require(self.name, self.examine(upload))
         binaries = {index: self._compile(index, upload) for index in upload.cores}
-        self._configure(upload.settings)
+        self._configure(upload)
         total, done = sum(w.length for core in upload.cores.values() for w in core.waves), 0
         for index, core in upload.cores.items():
             self._send_binary(index, binaries[index])
             for wave, slot in core.waves.items():
                 waveforms = zhinst.Waveforms()
                 waveforms.assign_waveform(slot, *samples(wave))
+                traffic.note(self.name, "awgs/%s/waveform/waves/%s is written", index, slot)
                 self.device.awgs[index].write_to_waveform_memory(waveforms)
                 done += wave.length
                 progress(done, total)
@@ -100,29 +111,62 @@ class HDAWG(PulseGenerator, Instrument):
             return False
         if any(self._differences(upload.settings)):
             return False
+        if not all(each.accepts(self._get(each.key)) for each in self._lab_settings(upload)):
+            return False
         self._armed = upload
         return True
 
     def start(self) -> None:
         if (upload := self._armed) is None:
             raise InstrumentError(f"{self.name} holds no complete program")
-        self.make_safe()
+        # Wave outputs that are on stay on: each switching keeps them busy for a while.
+        self._set(self._safe_marks() | {f"awgs/{index}/enable": 0 for index in self._cores})
+        require(self.name, [self._examine_clock()])
         self._clear_errors()
         # The gap detector would take a wait for the trigger for a fault.
         detects_gaps = int(not upload.program.triggered)
         self._session.daq_server.set(
             self._path("raw/system/awg/runtimechecks/enable"), detects_gaps
         )
-        self._set(upload.outputs)
+        waves = {path: on for path, on in upload.outputs.items() if path.startswith("sigouts")}
+        self._set(waves)
+        self._await_outputs()
+        self._set({path: value for path, value in upload.outputs.items() if path not in waves})
         self._set({f"awgs/{index}/enable": 1 for index in upload.cores})
         self._raise_errors(upload)
 
     def make_safe(self) -> None:
-        channels = range(self.options.channels)
-        # A Mark output ignores its channel's switch, and may stay high when the core stops.
-        marks = {f"triggers/out/{channel}/source": _MARK_LOW for channel in channels}
-        waves = {f"sigouts/{channel}/on": 0 for channel in channels}
-        self._set(marks | waves | {f"awgs/{index}/enable": 0 for index in self._cores})
+        waves = {f"sigouts/{channel}/on": 0 for channel in range(self.options.channels)}
+        # A core cannot be stopped while its pipeliner is on (LabOne Q, device_hdawg.py).
+        pipeliners = {f"awgs/{index}/pipeliner/mode": 0 for index in self._cores}
+        self._set(self._safe_marks() | waves | pipeliners)
+        self._set({f"awgs/{index}/enable": 0 for index in self._cores})
+
+    def check_playing(self) -> None:
+        if (upload := self._armed) is None:
+            raise InstrumentError(f"{self.name} is not playing")
+        self._raise_errors(upload)
+        if not all(self._get(f"awgs/{index}/enable") for index in upload.cores):
+            raise InstrumentError(f"{self.name} was stopped while it played")
+        if not all(self._has_source(index, core) for index, core in upload.cores.items()):
+            raise InstrumentError(f"{self.name} plays another program")
+        if differences := list(self._differences(upload.outputs)):
+            raise InstrumentError(f"{self.name} has an output off: {'; '.join(differences)}")
+        require(self.name, [self._examine_clock()])
+
+    def examine(self, upload: Upload) -> Iterator[Finding]:
+        options = str(self._get("features/options")).split()
+        firmware = self._get("system/fwrevision")
+        found = f"{self.options.model}, firmware {firmware}, options {', '.join(options) or 'none'}"
+        yield Finding("model", True, found)
+        yield self._examine_clock()
+        yield Finding(
+            "limits",
+            "ME" in options or self.options.limits.memory_samples <= Limits().memory_samples,
+            f"it has {'' if 'ME' in options else 'no '}memory extension",
+            "Leave limits.memory_samples out of the bench file",
+        )
+        yield leftovers(self._lab_settings(upload), self._get)
 
     def reconnect(self) -> None:
         try:
@@ -131,13 +175,15 @@ class HDAWG(PulseGenerator, Instrument):
             self._connect()
 
     def errors(self) -> list[str]:
-        """What the device has reported since the last upload or start, gaps in playback too."""
+        """What the device has reported since the last upload or start: warnings and gaps too."""
         path = self._path("raw/error/json/errors")
         reply = self._session.daq_server.get(path, settingsonly=False, flat=True)
+        traffic.note(self.name, "%s is %s", path, reply[path][0]["vector"])
         return [
             message["message"]
             for message in json.loads(reply[path][0]["vector"])["messages"]
-            if message["severity"] >= _SEVERE or message["code"] == "AWGRUNTIMEERROR"
+            if message["code"] == "AWGRUNTIMEERROR"
+            or (message["severity"] >= _WARNING and message["code"] != _HARMLESS_WARNING)
         ]
 
     def get_idn(self) -> dict[str, str | None]:
@@ -173,36 +219,72 @@ class HDAWG(PulseGenerator, Instrument):
 
     def _compile(self, index: int, upload: SeqcUpload) -> bytes:
         """Any warning is a fault: the compiler only warns where it pads."""
-        binary, report = self.device.awgs[index].compile_sequencer_program(
-            upload.cores[index].source, samplerate=upload.settings[CLOCK]
-        )
+        device = self.options.model, str(self._nodes.device_options)
+        source, rate = upload.cores[index].source, upload.settings[CLOCK]
+        binary, report = _compiled(source, *device, index, rate)
         if warnings := report["messages"].strip():
             raise InstrumentError(f"the SeqC compiler warns: {warnings.splitlines()[0]}")
         if report["wavemem"]["exceedsFpgaMemory"]:
             raise InstrumentError("the waveforms overflow the cache, and could play with gaps")
         return binary
 
-    def _configure(self, settings: Nodes) -> None:
+    def _safe_marks(self) -> dict[str, float]:
+        """A Mark output ignores its channel's switch, and may stay high when the core stops."""
+        return {
+            f"triggers/out/{channel}/source": (
+                _MARK_HIGH if f"mark{channel + 1}" in self.safe_high else _MARK_LOW
+            )
+            for channel in range(self.options.channels)
+        }
+
+    def _lab_settings(self, upload: Upload) -> list[Expected]:
+        """Those of the ports in use. Which of them exist depends on options and firmware."""
+        ports = [Port.named(name) for name in upload.program.ports]
+        waves, marks = ([p.channel for p in ports if p.is_wave == kind] for kind in (True, False))
+        expected = with_stated(lab_settings(waves, marks), self.options.settings)
+        return [
+            each for each in expected if each.key in self.options.settings or self._has(each.key)
+        ]
+
+    def _examine_clock(self) -> Finding:
+        status = _CLOCK_STATUS.format("reference")
+        comes_true(lambda: self._get(status) != _CLOCK_BUSY, self.options.timeout)
+        is_locked = self._get(status) == _CLOCK_LOCKED
+        source = ("internal", "external", "ZSync")[self._get("system/clocks/referenceclock/source")]
+        return Finding(
+            "clock",
+            is_locked,
+            f"its {source} reference is {'' if is_locked else 'not '}locked",
+            "Check the reference cable, or choose the internal clock in LabOne",
+        )
+
+    def _configure(self, upload: SeqcUpload) -> None:
+        settings, status = upload.settings, _CLOCK_STATUS.format("sample")
         if self._get(CLOCK) != settings[CLOCK]:  # setting it takes seconds
             self._set({CLOCK: settings[CLOCK]})
-        self._wait_for("system/clocks/sampleclock/status", _CLOCK_BUSY, invert=True)
-        if self._get("system/clocks/sampleclock/status") != _CLOCK_LOCKED:
+        self._wait_for(status, _CLOCK_BUSY, invert=True)
+        if self._get(status) != _CLOCK_LOCKED:
             raise InstrumentError(f"the sample clock of {self.name} did not lock")
+        self._await_outputs()
+        self._clear_errors()
+        stated = {e.key: float(e.value) for e in self._lab_settings(upload) if not e.is_the_labs}
+        self._set({path: value for path, value in settings.items() if path != CLOCK} | stated)
+        self._await_outputs()
+
+    def _await_outputs(self) -> None:
+        """They are busy after a change of clock, range or switch (LabOne Q, device_hdawg.py)."""
         for channel in range(self.options.channels):
             self._wait_for(f"sigouts/{channel}/busy", 0)
-        self._clear_errors()
-        self._set({path: value for path, value in settings.items() if path != CLOCK})
 
     def _send_binary(self, index: int, binary: bytes) -> None:
         # Otherwise `ready` may still speak of the last program.
         self._nodes[f"awgs/{index}/reset"](1, deep=True)
+        traffic.note(self.name, "awgs/%s/elf/data gets %s bytes", index, len(binary))
         self.device.awgs[index].elf.data(binary)
         self._wait_for(f"awgs/{index}/ready", 1)
 
     def _holds_core(self, index: int, core: CoreProgram) -> bool:
-        if not self._get(f"awgs/{index}/ready"):
-            return False
-        if self._get(f"awgs/{index}/sequencer/program").strip("\0 \n") != core.source.strip():
+        if not (self._get(f"awgs/{index}/ready") and self._has_source(index, core)):
             return False
         waves = list(core.waves)
         for first in range(0, len(waves), _WAVES_PER_READ):
@@ -214,6 +296,9 @@ class HDAWG(PulseGenerator, Instrument):
                 if not np.array_equal(codes, samples(waves[slot])):
                     return False
         return True
+
+    def _has_source(self, index: int, core: CoreProgram) -> bool:
+        return self._get(f"awgs/{index}/sequencer/program").strip("\0 \n") == core.source.strip()
 
     def _is_running(self) -> bool:
         return any(self._get(f"awgs/{index}/enable") for index in self._cores)
@@ -232,6 +317,7 @@ class HDAWG(PulseGenerator, Instrument):
 
     def _set(self, nodes: Nodes) -> None:
         """Set in one transaction, and confirm: the device takes the nearest value in silence."""
+        traffic.note(self.name, "Setting: %s", nodes)
         with self._nodes.set_transaction():
             for path, value in nodes.items():
                 self._nodes[path](value)
@@ -250,15 +336,28 @@ class HDAWG(PulseGenerator, Instrument):
 
     def _get(self, path: str) -> Any:
         """From the device itself, not from the data server's cache."""
-        return self._nodes[path](deep=True, enum=False)[1]
+        value = self._nodes[path](deep=True, enum=False)[1]
+        traffic.note(self.name, "%s is %s", path, value)
+        return value
+
+    def _has(self, path: str) -> bool:
+        return self._path(path) in self._nodes.root.raw_dict
 
     def _wait_for(self, path: str, value: int, *, invert: bool = False) -> None:
-        self._nodes[path].wait_for_state_change(value, invert=invert, timeout=self.options.timeout)
+        if not comes_true(lambda: (self._get(path) == value) != invert, self.options.timeout):
+            raise InstrumentError(f"{path} did not change within {self.options.timeout:g} s")
 
     def _path(self, path: str) -> str:
         return f"/{self._address.serial}/{path}"
 
 
+@lru_cache(maxsize=64)
+def _compiled(source: str, model: str, options: str, core: int, rate: float) -> tuple[bytes, Any]:
+    """A sweep that takes several uploads loads each of them again in every round."""
+    compiler = import_extra("zhinst.core", "zhinst")
+    return compiler.compile_seqc(source, model, options, core, samplerate=rate)
+
+
 def _resolution(path: str) -> float:
     """Analog settings come back rounded to the device's own steps."""
-    return 0.05 if path.endswith("/level") else 1e-4
+    return {"level": 0.05, "delay": 1e-10}.get(path.rpartition("/")[2], 1e-4)

@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,8 @@ from nvpulse.drivers.generator import Dac, PortProgram, Upload, dac_note, over_c
 from nvpulse.drivers.hdawg.layout import lay_out
 from nvpulse.drivers.hdawg.options import Options
 from nvpulse.drivers.hdawg.seqc import CoreProgram
-from nvpulse.errors import LimitError
-from nvpulse.timeline import Block
+from nvpulse.errors import LimitError, Violation
+from nvpulse.timeline import Block, Item, Timeline
 from nvpulse.timeline.structure import Levels
 
 Nodes = Mapping[str, float]
@@ -27,6 +27,8 @@ _BITS = 15  # a channel's marker takes the lowest of its sixteen
 _LARGEST_CODE = 2 ** (_BITS - 1) - 1
 _FIRST_MARKER_OF = (4, 6)  # as a Mark output's source: the core's first channel, and its second
 _RISING_EDGE = 1
+_SURE_TRIGGER_INPUTS = 4
+_DROPS_OUT = "An HDAWG's active-low lines may go low for a moment at each start."
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,13 @@ def encode(program: PortProgram, options: Options) -> SeqcUpload:
     for core in sorted({port.channel // 2 for port in ports}):
         codes = partial(_codes, ports=ports, core=core, full_scale=full_scale)
         shots = tuple(
-            lay_out(shot.map_levels(codes, "a", "b", "markers"), options.limits.gapless_samples)
+            _laid_out(shot.map_levels(codes, "a", "b", "markers"), options.limits.gapless_samples)
             for shot in program.shots
         )
         cores[core] = CoreProgram(program.name, shots, program.triggered)
     by_resource = zip(*(core.usage(options.limits) for core in cores.values()), strict=True)
     fullest = tuple(max(usages, key=lambda usage: usage.used) for usages in by_resource)
-    if violations := over_capacity(program.instrument, fullest):
+    if violations := [*over_capacity(program.instrument, fullest), *_unawaitable(program, options)]:
         raise LimitError(violations)
 
     settings = dict(_settings(program, ports, output_range, options))
@@ -79,7 +81,7 @@ def encode(program: PortProgram, options: Options) -> SeqcUpload:
         ".zip",
         fullest,
         lambda: _archive(cores, settings, outputs),
-        notes=dac_note(levels, full_scale, _BITS),
+        notes=dac_note(levels, full_scale, _BITS) + (_DROPS_OUT,) * bool(program.safe_high),
         by_hand="set the nodes that nodes.json lists inside it",
         dacs={program.ports[row]: Dac(_BITS, full_scale) for row in waves},
         cores=cores,
@@ -91,6 +93,25 @@ def encode(program: PortProgram, options: Options) -> SeqcUpload:
 def samples(wave: Block) -> NDArray[np.int16]:
     """Three rows. As integers, since the toolkit would truncate floats."""
     return np.repeat(wave.levels.astype(np.int16), wave.ticks, axis=1)
+
+
+@lru_cache(maxsize=4096)
+def _laid_out(shot: Timeline, shortest: int) -> tuple[Item, ...]:
+    """Shots that do not fit in one upload are encoded again in halves, and gates recur."""
+    return lay_out(shot, shortest)
+
+
+def _unawaitable(program: PortProgram, options: Options) -> Iterator[Violation]:
+    if not program.triggered:
+        return
+    if options.trigger_input > _SURE_TRIGGER_INPUTS:
+        # The node list calls the values for inputs 5 to 8 "Trigger Out 1" to "Trigger Out 4".
+        problem = f"it is not certain that a core can wait for Trig {options.trigger_input}"
+        yield Violation(program.instrument, "trigger", problem, "Use a trigger_input of 1 to 4")
+    for port in sorted(program.safe_high):
+        problem = "an active-low line would not stay high while the core waits for its trigger"
+        remedy = "Wire it to the instrument that sends the trigger"
+        yield Violation(f"{program.instrument}.{port}", "trigger", problem, remedy)
 
 
 def _codes(levels: Levels, ports: list[Port], core: int, full_scale: float) -> Levels:

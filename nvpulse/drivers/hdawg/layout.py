@@ -14,7 +14,8 @@ from nvpulse.timeline import Block, Item, Repeat, Timeline
 
 # The compiler keeps 32 bits of a count or a length, and drops the rest without a word.
 MOST_REPEATS = 2**31 - 1
-_LONGEST_ZERO = 2**30
+LONGEST_ZERO = 2**19 - 16
+"""The compiler takes more, but the vendor's own LabOne Q never plays more at once."""
 
 # Cutting a level out of a waveform saves cache and memory, but costs instructions.
 _SHORT_LEVEL, _MOST_SHORT_LEVELS, _LONG_LEVEL = 512, 16, 2**14
@@ -67,7 +68,10 @@ def _plays(block: Block, shortest: int) -> Iterator[Item]:
 
 def _level(level: Block, shortest: int) -> Iterator[Item]:
     """A loop over a short waveform holds a level, and is sure to hold the markers too."""
-    unit = _LONGEST_ZERO if is_silent(level) else 2 * shortest
+    if is_silent(level) and level.length <= LONGEST_ZERO:
+        yield level
+        return
+    unit = LONGEST_ZERO - shortest if is_silent(level) else 2 * shortest
     count = (level.length - shortest) // unit
     if count:
         yield from _loop((level.window(0, unit),), count)

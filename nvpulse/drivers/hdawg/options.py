@@ -1,11 +1,13 @@
 """What a bench file says about an HDAWG: its address and its `init` table."""
 
 import re
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
+from nvpulse.drivers.expected import Expected, neutral, read_stated
 from nvpulse.drivers.generator import Init, parse_timeout
 from nvpulse.errors import InputError, quote
 from nvpulse.files import Schema, quantity, validate
@@ -14,6 +16,7 @@ GRANULE = 16
 RANGES = tuple(Fraction(tenths, 10) for tenths in (2, 4, 6, 8, 10, 20, 30, 40, 50))
 """Of the amplified path, in volts peak to peak into 50 Ω."""
 
+_DELAY_STEP = 78e-12  # seconds, as the node list gives it for the Mark outputs
 _NOT_OPTIONS = ("address", "connection", "label", "metadata")
 _ADDRESS = re.compile(r"(dev[0-9]{1,8})@([a-z0-9._-]+)(?::([0-9]{1,5}))?", re.IGNORECASE)
 
@@ -47,6 +50,7 @@ class Options(Schema):
     interface: Literal["1GbE", "USB"] | None = None
     timeout: Annotated[float, BeforeValidator(lambda value: parse_timeout(value))] = 30
     limits: Limits = Limits()
+    settings: dict[str, Any] = Field(default_factory=dict)
 
     @property
     def channels(self) -> int:
@@ -57,12 +61,25 @@ class Options(Schema):
         return (self.output_range,) if self.output_range else RANGES
 
 
+def lab_settings(waves: Iterable[int], marks: Iterable[int]) -> Iterator[Expected]:
+    """The nodes that are the lab's to choose, for channels that count from 0."""
+    for channel in waves:
+        yield neutral(f"sigouts/{channel}/filter")
+        yield neutral(f"sigouts/{channel}/delay", 0, _DELAY_STEP)
+        yield neutral(f"sigouts/{channel}/precompensation/enable")
+        yield neutral(f"awgs/{channel // 2}/outputs/{channel % 2}/amplitude", 1, 1e-4)
+    for channel in marks:
+        yield neutral(f"triggers/out/{channel}/delay", 0, _DELAY_STEP)
+
+
 def read_options(init: Init) -> Options:
     table = {key: value for key, value in init.items() if key not in _NOT_OPTIONS}
     options = validate(Options, table, "init")
     if options.trigger_input > options.channels:
         raise InputError(f"init, trigger_input: an {options.model} has Trig 1 to 4.")
-    return options
+    channels = range(options.channels)
+    stated = read_stated(options.settings, lab_settings(channels, channels))
+    return options.model_copy(update={"settings": stated})
 
 
 class Address(NamedTuple):

@@ -16,6 +16,10 @@ from nvpulse.timeline import Block, Timeline
 from nvpulse.units import format_frequency
 
 _MOST_FAULTS_SHOWN = 8
+_DROPS_OUT = (
+    "A PulseBlaster cannot hold its active-low lines high while it is being programmed, "
+    "so they may go low for a moment at each start and stop."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +53,7 @@ def encode(program: PortProgram, board: Board) -> BlasterUpload:
         ".pb",
         usage,
         lambda: listing(words, board, program.name).encode(),
+        notes=(_DROPS_OUT,) if program.safe_high else (),
         by_hand=f"open it in the PulseBlaster Interpreter at {format_frequency(board.clock)}",
         words=words,
         board=board,

@@ -1,9 +1,7 @@
 """The vendor's client, made to reach one IPv4 address and nothing else, in silence."""
 
-import base64
 import contextlib
 import io
-import logging
 import re
 import socket
 from dataclasses import dataclass
@@ -12,11 +10,11 @@ from http.client import HTTPConnection
 from ipaddress import IPv4Address
 from typing import Any
 
+from nvpulse.drivers import traffic
 from nvpulse.drivers.pulsestreamer.steps import Steps
 from nvpulse.errors import InputError, InstrumentError, quote
 from nvpulse.extras import import_extra
 
-_log = logging.getLogger("nvpulse")
 _ADDRESS = re.compile(r"([0-9.]{7,15})(?::([0-9]{1,5}):([0-9]{1,5}))?")
 
 
@@ -45,7 +43,7 @@ class Endpoint:
 
 
 def connect(endpoint: Endpoint, timeout: float) -> Any:
-    """A `pulsestreamer.PulseStreamer` with two more methods, `send_steps` and `disconnect`."""
+    """A `pulsestreamer.PulseStreamer` with `send_steps`, `open_binary_port` and `disconnect`."""
     client_class = _client_class()
     try:
         return client_class(endpoint, timeout)
@@ -75,27 +73,32 @@ class _Direct:
         self._endpoint, self._timeout = endpoint, timeout
         self.protocol = "JSON-RPC"
         self.proxy = RPCClient(JSONRPCProtocol(), _Transport(endpoint, timeout)).get_proxy()
-        firmware = self.proxy.getFirmwareVersion()
+        self.firmware = firmware = self.proxy.getFirmwareVersion()
         # Its greeting urges a firmware update whenever the version numbers differ.
         with contextlib.redirect_stdout(io.StringIO()):
             vendor().pulse_streamer_base.PulseStreamerBase.__init__(self, endpoint.host, firmware)
 
-    def send_steps(self: Any, steps: Steps, runs: int) -> None:
-        """`stream`, ending with all outputs at zero, by the faster way that is open."""
+    def open_binary_port(self: Any) -> bool:
         if not self.is_socket_alive():
             self.disconnect()
-        if self._has_binary and self._PulseStreamerBase__connect_binary():
-            try:
-                with contextlib.redirect_stdout(io.StringIO()):
-                    self.stream(steps, runs)
-            except BaseException:
-                self.disconnect()  # a late reply must not answer the next upload
-                raise
-            return
-        if self._has_binary:
-            # The client announces this fallback, but never takes it.
-            _log.warning("Port %d is closed: uploading by JSON-RPC.", self._endpoint.binary_port)
-        self.proxy.stream(base64.b64encode(steps.tobytes()).decode(), runs, (0, 0, 0, 0))
+        return self._has_binary and self._PulseStreamerBase__connect_binary()
+
+    def send_steps(self: Any, steps: Steps, runs: int, final: Any) -> None:
+        """`stream` through the binary port, ending in the `OutputState` that is `final`."""
+        # Never by JSON-RPC. Clients up to 1.7 pack its steps big-endian and 2.1 little-endian,
+        # and in the wrong order 3 µs of laser last 3 s.
+        if not self.open_binary_port():
+            raise InstrumentError(
+                f"port {self._endpoint.binary_port} of {self._endpoint.host} is closed, and "
+                "uploads need it. Open it in the firewall or the tunnel"
+            )
+        traffic.note(self._endpoint.host, "stream of %s steps, %s runs", len(steps), runs)
+        try:
+            with contextlib.redirect_stdout(io.StringIO()):
+                self.stream(steps, runs, final)
+        except BaseException:
+            self.disconnect()  # a late reply must not answer the next upload
+            raise
 
     def disconnect(self) -> None:
         """Close the binary connection. The next upload opens a new one."""
@@ -122,9 +125,11 @@ class _Transport:
     def send_message(self, message: bytes, expect_reply: bool = True) -> bytes:
         host, port = self._endpoint.host, self._endpoint.rpc_port
         with contextlib.closing(HTTPConnection(host, port, self._timeout)) as connection:
+            traffic.note(host, "Querying: %s", message.decode())
             connection.request("POST", "/json-rpc", message)
             reply = connection.getresponse()
             body = reply.read()
+        traffic.note(host, "Response: %s", body.decode(errors="replace"))
         if reply.status != 200 and b"jsonrpc" not in body:
             raise InstrumentError(f"{host}:{port} answers HTTP {reply.status}, not JSON-RPC")
         return body

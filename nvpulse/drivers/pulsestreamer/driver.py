@@ -3,8 +3,9 @@
 import contextlib
 import io
 import logging
+import re
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
@@ -20,6 +21,7 @@ from nvpulse.compiler import Clocking
 from nvpulse.drivers.generator import (
     Capabilities,
     Dac,
+    Finding,
     Init,
     PortProgram,
     PulseGenerator,
@@ -27,6 +29,7 @@ from nvpulse.drivers.generator import (
     comes_true,
     dac_note,
     parse_timeout,
+    require,
 )
 from nvpulse.drivers.pulsestreamer.client import Endpoint, connect, vendor
 from nvpulse.drivers.pulsestreamer.patterns import Patterns, to_timeline
@@ -48,6 +51,7 @@ from nvpulse.types import Progress
 from nvpulse.units import Value
 
 _ENDLESS = -1
+_OLDEST_FIRMWARE = (1, 2)  # getTriggerStart and getClock came with the client of this version
 _PORTS = DIGITAL + ANALOG
 _TRIGGERS = {"immediate": 0, "software": 1, "rising": 2, "falling": 3, "both": 4}
 _CLOCKS = {"internal": 0, "external_125MHz": 1, "external_10MHz": 2}
@@ -87,6 +91,7 @@ class PulseStreamer(PulseGenerator, Instrument):
         self._loaded: _Loaded | None = None
         self._is_fresh = False  # sent from here, and neither started nor discarded since
         self._levels: dict[str, float] = {}  # empty while unknown
+        self._chosen_clock: int | None = None
         super().__init__(name, **kwargs)
         self.client = connect(endpoint, self._timeout)
         self._add_parameters()
@@ -97,7 +102,7 @@ class PulseStreamer(PulseGenerator, Instrument):
         _limits(init)
         per_ns = sample_rate * NS
         clocking = Clocking(granule=(CHUNK * per_ns).numerator, edge=per_ns.numerator)
-        return Capabilities(ANALOG, DIGITAL, PEAK, clocking)
+        return Capabilities(ANALOG, DIGITAL, PEAK, clocking, cannot_rest_high="")
 
     @classmethod
     def encode(cls, program: PortProgram, init: Init) -> Upload:
@@ -153,6 +158,8 @@ class PulseStreamer(PulseGenerator, Instrument):
             self._send(loaded, loaded.trigger)
         elif not self._is_ready():
             self._send(loaded, "software")
+        else:
+            self._prepare()
         self._is_fresh = False
         self._remember({})
         if loaded.trigger == "software":
@@ -167,7 +174,7 @@ class PulseStreamer(PulseGenerator, Instrument):
         self._raise_on_underflow()
 
     def stop(self) -> None:
-        """Set every output to zero. `start` plays the same program again."""
+        """Set every output to zero, or high if it is in `safe_high`. `start` plays again."""
         self.make_safe()
 
     def make_safe(self) -> None:
@@ -175,6 +182,23 @@ class PulseStreamer(PulseGenerator, Instrument):
         # whatever final state another program has left, and none of that can be read back.
         if not self._is_ready():
             self._hold({})
+
+    def check_playing(self) -> None:
+        self._raise_on_underflow()
+        if not self.is_streaming():
+            raise InstrumentError(f"{self.name} was stopped while it played")
+
+    def examine(self, upload: Upload) -> Iterator[Finding]:
+        yield (firmware := self._examine_firmware())
+        if firmware.passed:
+            is_open = self.client.open_binary_port()
+            yield Finding(
+                "binary port",
+                is_open,
+                "open" if is_open else "closed",
+                "Open port 21328 in the firewall or the tunnel",
+            )
+            yield self._examine_clock()
 
     def reconnect(self) -> None:
         self._loaded, self._is_fresh = None, False
@@ -198,14 +222,56 @@ class PulseStreamer(PulseGenerator, Instrument):
         self._send(loaded, "software")
         self._loaded = loaded
 
+    def _examine_firmware(self) -> Finding:
+        version = tuple(map(int, re.findall(r"\d+", self.client.firmware)))
+        return Finding(
+            "firmware",
+            version >= _OLDEST_FIRMWARE,
+            f"version {self.client.firmware}",
+            "Update it to {}.{} or later".format(*_OLDEST_FIRMWARE),
+        )
+
+    def _examine_clock(self) -> Finding:
+        """An external sampling clock sets every time, and its frequency cannot be read."""
+        clock = self.clock()
+        is_harmless = self._chosen_clock is None and clock != "external_125MHz"
+        return Finding(
+            "clock",
+            is_harmless or _CLOCKS[clock] == self._chosen_clock,
+            clock,
+            "State the clock that you want in the bench file, like "
+            "`parameters: {clock: {initial_value: internal}}`",
+        )
+
+    def _select_clock(self, code: int) -> None:
+        self.client.selectClock(vendor().ClockSource(code))
+        self._chosen_clock = code
+
+    def _prepare(self) -> None:
+        """Of all that outlasts a sequence, these and the trigger mode can change the output."""
+        require(self.name, [self._examine_firmware()])
+        require(self.name, [self._examine_clock()])
+        self._end_square_wave()
+
+    def _end_square_wave(self) -> None:
+        """The 125 MHz square wave is set apart from sequences and constants, and cannot be read."""
+        from tinyrpc.protocols.jsonrpc import JSONRPCError, JSONRPCMethodNotFoundError
+
+        try:
+            self.client.proxy.setSquareWave125MHz(0)
+        except JSONRPCError as error:
+            if error._jsonrpc_error_code != JSONRPCMethodNotFoundError.jsonrpc_error_code:
+                raise  # otherwise the firmware is too old to make one
+
     def _send(self, loaded: _Loaded, trigger: str) -> None:
         self._hold({})
+        self._prepare()
         # In the default trigger mode, a sequence plays as soon as it arrives.
         self.client.setTrigger(vendor().TriggerStart(_TRIGGERS[trigger]))
         if self.trigger() != trigger:
             raise InstrumentError(f"{self.name} did not accept the trigger mode {trigger}")
         try:
-            self.client.send_steps(loaded.steps, loaded.runs)
+            self.client.send_steps(loaded.steps, loaded.runs, _state(self._levels))
         except AssertionError as error:
             raise InstrumentError(f"{self.name} refused the sequence: {error}") from error
         except struct.error as error:
@@ -224,11 +290,11 @@ class PulseStreamer(PulseGenerator, Instrument):
         return self._is_fresh
 
     def _hold(self, levels: dict[str, float]) -> None:
-        """Stop at these levels, with other ports at zero. The device discards its sequence."""
+        """Stop at these levels, with other ports safe. The device discards its sequence."""
         self._is_fresh = False
-        levels = {port: levels.get(port, 0) for port in _PORTS}
-        high = [number for number, port in enumerate(DIGITAL) if levels[port]]
-        self.client.constant(vendor().OutputState(high, *(levels[port] for port in ANALOG)))
+        levels = {port: levels.get(port, int(port in self.safe_high)) for port in _PORTS}
+        self.client.constant(_state(levels))
+        self._end_square_wave()
         self._wait(lambda: not self.is_streaming(), "stop")
         self._remember(levels)
 
@@ -250,7 +316,7 @@ class PulseStreamer(PulseGenerator, Instrument):
 
     def _raise_on_underflow(self) -> None:
         if self.underflow():
-            self.make_safe()
+            self._hold({})
             raise InstrumentError(
                 f"{self.name} ran out of data, so its timing was wrong. Use fewer short steps"
             )
@@ -261,7 +327,7 @@ class PulseStreamer(PulseGenerator, Instrument):
             "clock",
             label="Clock source",
             get_cmd=lambda: client.getClock().value,
-            set_cmd=lambda code: client.selectClock(vendor().ClockSource(code)),
+            set_cmd=self._select_clock,
             val_mapping=_CLOCKS,
         )
         self.trigger: Parameter = self.add_parameter(
@@ -294,6 +360,11 @@ class PulseStreamer(PulseGenerator, Instrument):
 
 def _limits(init: Init) -> StreamerLimits:
     return validate(StreamerLimits, init.get("limits") or {}, "init.limits")
+
+
+def _state(levels: dict[str, float]) -> Any:
+    high = [number for number, port in enumerate(DIGITAL) if levels[port]]
+    return vendor().OutputState(high, *(levels[port] for port in ANALOG))
 
 
 def _to_npy(steps: Steps) -> bytes:

@@ -17,6 +17,8 @@ class Disk:
         return {
             "MMEMory:CDIRectory": self._change_folder,
             "MMEMory:CDIRectory?": lambda _: f'"{str(self.folder)[len(self.folder.drive) :]}"',
+            "MMEMory:MSIS": self._change_drive,
+            "MMEMory:MSIS?": lambda _: f'"{self.folder.drive}"',
             "MMEMory:CATalog?": self._catalog,
             "MMEMory:DATA": self._store,
             "MMEMory:DATA?": self.read,
@@ -31,6 +33,10 @@ class Disk:
 
     def _change_folder(self, command: Command) -> None:
         self.folder /= command.arguments[0]
+
+    def _change_drive(self, command: Command) -> None:
+        if (drive := command.arguments[0].upper()) != self.folder.drive:
+            self.folder = PureWindowsPath(drive, "\\")
 
     def _catalog(self, _: Command) -> str:
         sizes = {p.name: len(data) for p, data in self.files.items() if p.parent == self.folder}

@@ -1,8 +1,8 @@
 """What every emulator offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 from nvpulse.timeline import Timeline
@@ -15,12 +15,26 @@ class Playback:
     `bursts[0]` plays at once, and each later burst waits for a trigger; it is None if the program
     begins with a wait. `endless` says whether the pass then starts again. Analog levels span
     ±`full_scale`, and the instrument's file format holds them to within `resolution` volts.
+    Ports in `dac_bits` have yet to be rounded to so many bits. Those in `waiting_high` are high
+    while it waits for a trigger.
     """
 
     bursts: tuple[Timeline | None, ...]
     endless: bool
     full_scale: float = 1.0
     resolution: float = 0.0
+    waiting_high: frozenset[str] = frozenset()
+    dac_bits: Mapping[str, int] = field(default_factory=dict)
+
+
+def high_at_first(bursts: Iterable[Timeline | None]) -> frozenset[str]:
+    """The ports that are at 1 on the first tick of any of `bursts`."""
+    return frozenset(
+        port
+        for burst in filter(None, bursts)
+        for port, level in zip(burst.channels, burst.window(0, 1).levels[:, 0], strict=True)
+        if level == 1
+    )
 
 
 class Emulator(ABC):
@@ -52,6 +66,11 @@ class Emulator(ABC):
     @abstractmethod
     def is_quiet(self) -> bool:
         """Whether every output is off or low, and will stay so."""
+
+    @property
+    def resting_high(self) -> frozenset[str] | None:
+        """The digital ports that are high while all else is off, or None if it is not at rest."""
+        return frozenset() if self.is_quiet else None
 
     def __enter__(self) -> Self:
         self.open()

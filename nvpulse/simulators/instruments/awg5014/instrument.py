@@ -1,8 +1,10 @@
 """The AWG5014C's commands and outputs, in sequence mode."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from fractions import Fraction
 from functools import cache, partial
+from pathlib import PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from nvpulse.files import validate
 from nvpulse.simulators.instruments.awg5014.reader import AwgFileError, Element, read_awg
 from nvpulse.simulators.instruments.awg5014.sequencer import Limits, Sequencer
 from nvpulse.simulators.instruments.awg5014.settings import (
+    DIRECT,
     MODE,
     OFFSET,
     RANGE,
@@ -19,28 +22,47 @@ from nvpulse.simulators.instruments.awg5014.settings import (
     commands_for,
 )
 from nvpulse.simulators.instruments.disk import Disk
-from nvpulse.simulators.instruments.emulator import Playback
-from nvpulse.simulators.instruments.scpi import Command, ScpiEmulator, ScpiError, number, switch
+from nvpulse.simulators.instruments.emulator import Playback, high_at_first
+from nvpulse.simulators.instruments.scpi import (
+    Command,
+    ScpiEmulator,
+    ScpiError,
+    number,
+    one_of,
+    switch,
+)
 from nvpulse.timeline import Block, Item, Timeline, repeated
 
 _CHANNELS = (1, 2, 3, 4)
 _PORTS = tuple(f"ch{channel}{marker}" for channel in _CHANNELS for marker in ("", "_m1", "_m2"))
 _MIDDLE = 2**13 - 1
+_DIRECT_RANGE = 0.6  # volts peak to peak (tm_devices, signal_generators.md)
 _ELEMENT = "SEQuence:ELEMent#:"
 
 
 class AWG5014CEmulator(ScpiEmulator):
-    """`on` holds the channels whose outputs are switched on."""
+    """`on` holds the channels whose outputs are switched on.
+
+    Pages are those of the AWG5000 programmer manual. Without option 08 among the `options`, every
+    element waits for a trigger (2-70). If it `needs_drive_apart`, SREStore takes a drive only as
+    its second argument, as the manual writes it (2-42).
+    """
 
     def __init__(self, init: Mapping[str, Any] | None = None, *, port: int = 0) -> None:
         super().__init__(init, port=port)
         self.limits = validate(Limits, self.init.get("limits") or {}, "init.limits").model_dump()
         self.disk = Disk()
+        self.options = ["08"]
+        self.needs_drive_apart = False
+        # No command is overlapped, and *OPC? always gives 1 (2-62). The seconds are guesses.
+        self.blocking = {"AWGControl:SREStore": 2, "AWGControl:RUN[:IMMediate]": 1}
+        self.blocking |= {"AWGControl:STOP[:IMMediate]": 0.1, "OUTPut#[:STATe]": 0.1}
         self.settings |= SETTINGS
         self._reset()
         self.handlers |= self.disk.handlers
         self.handlers |= {
             "*IDN?": lambda _: "TEKTRONIX,AWG5014C,EMULATED,SCPI:99.0 FW:0",
+            "*OPT?": lambda _: ",".join(self.options) or "0",
             "*RST": lambda _: self._reset(),
             "*TRG": lambda _: None,
             "TRIGger[:SEQuence][:IMMediate]": lambda _: None,
@@ -57,6 +79,8 @@ class AWG5014CEmulator(ScpiEmulator):
             ),
             "SEQuence:LENGth": self._set_length,
             "SEQuence:LENGth?": lambda _: str(len(self.sequencer.lines)),
+            _ELEMENT + "JTARget:TYPE": self._set_jump,
+            _ELEMENT + "JTARget:TYPE?": lambda c: "NEXT" if self._line(c).jumps else "OFF",
             _ELEMENT + "WAVeform#": self._assign,
             _ELEMENT + "WAVeform#?": lambda c: f'"{self._line(c).names.get(c.suffixes[1], "")}"',
             "WLISt:WAVeform:NEW": self._new_waveform,
@@ -89,16 +113,30 @@ class AWG5014CEmulator(ScpiEmulator):
             for line in lines:
                 if line.waits:
                     bursts, items = [*bursts, tuple(items)], []
-                played = signals(tuple((channel, line.names[channel]) for channel in self.on))
-                items += repeated([played], line.count)
+                outputs = signals(tuple((channel, line.names[channel]) for channel in self.on))
+                items += repeated([outputs], line.count)
             timeline = partial(Timeline, 1 / Fraction(self.value(RATE, 1)), _PORTS)
             peak = max(map(self._peak, self.on))
+            played = tuple(timeline(burst) if burst else None for burst in (*bursts, tuple(items)))
             return Playback(
-                tuple(timeline(burst) if burst else None for burst in (*bursts, tuple(items))),
+                played,
                 endless,
                 full_scale=peak,
                 resolution=peak / _MIDDLE / 2,
+                waiting_high=high_at_first(played[1:]),  # it holds the first sample (2-106)
             )
+
+    def use_setting(self, pattern: str, command: Command, is_query: bool) -> str | None:
+        if pattern == OFFSET and self._is_direct(command.suffixes[0]):
+            # The query times out (tm_devices, signal_generators.md).
+            raise ScpiError(-221, "Settings conflict; a direct output has no offset")
+        reply = super().use_setting(pattern, command, is_query)
+        if pattern in (RANGE, DIRECT) and self._is_direct(channel := command.suffixes[0]):
+            self.set_value(RANGE, f"{min(2 * self._peak(channel), _DIRECT_RANGE):.3f}", channel)
+        return reply
+
+    def _is_direct(self, channel: int) -> bool:
+        return self.value(DIRECT, channel) == "1"
 
     def _signals(self, names: tuple[tuple[int, str], ...]) -> Block:
         waves = {channel: self.sequencer.waveforms[name] for channel, name in names}
@@ -108,7 +146,7 @@ class AWG5014CEmulator(ScpiEmulator):
             words = wave.levels_at(edges[:-1])[0].astype(int)
             volts = ((words & 0x3FFF) - _MIDDLE) / _MIDDLE * self._peak(channel)
             row = _PORTS.index(f"ch{channel}")
-            volts += float(self.value(OFFSET, channel))
+            volts += 0 if self._is_direct(channel) else float(self.value(OFFSET, channel))
             levels[row : row + 3] = volts, words >> 14 & 1, words >> 15
         return Block.of(np.diff(edges), levels)
 
@@ -122,10 +160,15 @@ class AWG5014CEmulator(ScpiEmulator):
         self.running = False
 
     def _restore(self, command: Command) -> None:
+        name, *drive = command.arguments
+        if self.needs_drive_apart and PureWindowsPath(name).drive:
+            raise ScpiError(-257, f"File name error; {name}")
         try:
-            setup = read_awg(self.disk.read(command))
+            setup = read_awg(self.disk.read(replace(command, arguments=("".join(drive) + name,))))
         except AwgFileError as error:
             raise ScpiError(-250, f"Mass storage error; not a valid .awg file: {error}") from error
+        for line in setup.lines:
+            line.waits |= "08" not in self.options
         sequencer = Sequencer(self.limits, setup.waveforms, setup.lines)
         for refusal in sequencer.refusals():
             raise ScpiError(-222, f"Data out of range; {refusal}")
@@ -178,6 +221,9 @@ class AWG5014CEmulator(ScpiEmulator):
 
     def _get_field(self, field: str, command: Command) -> str:
         return str(int(getattr(self._line(command), field)))
+
+    def _set_jump(self, command: Command) -> None:
+        self._line(command).jumps = one_of("INDex", "NEXT", "OFF")(command.arguments[0]) != "OFF"
 
     def _assign(self, command: Command) -> None:
         self._line(command).names[command.suffixes[1]] = self._known_name(command)

@@ -12,7 +12,11 @@ CLOCK = "AWGControl:CLOCk:SOURce"
 TRIGGER = "TRIGger[:SEQuence]:"
 MARKER = "[:SOURce#]:MARKer#:VOLTage[:LEVel][:IMMediate]:"
 _REFERENCE = "[:SOURce#]:ROSCillator:"
-_DIRECT = "AWGControl:DOUTput#[:STATe]"
+DIRECT = "AWGControl:DOUTput#[:STATe]"
+
+FILTER = "OUTPut#:FILTer[:LPASs]:FREQuency"
+FEED = "[:SOURce#]:COMBine:FEED"
+COUPLING = "INSTrument:COUPle:SOURce"
 
 _SOURCES, _SIGNS = ("INTernal", "EXTernal"), ("POSitive", "NEGative")
 
@@ -43,16 +47,18 @@ SETTINGS = {
     MARKER + "LOW": Setting("0.00", _rounded(-1.0, 2.6, ".2f")),
     "[:SOURce#]:MARKer#:DELay": Setting("0", number(0, 1e-9)),
     "[:SOURce#]:SKEW": Setting("0", number(-5e-9, 5e-9)),
-    "[:SOURce#]:COMBine:FEED": Setting('""', _feed),
+    FEED: Setting('""', _feed),
     "[:SOURce#]:WAVeform": Setting('""', lambda name: f'"{name}"'),
-    "OUTPut#:FILTer[:LPASs]:FREQuency": Setting("9.9e+37", _filter),
-    _DIRECT: Setting("0", switch),
+    FILTER: Setting("9.9e+37", _filter),
+    DIRECT: Setting("0", switch),
     "AWGControl:DC#[:STATe]": Setting("0", switch),
     "AWGControl:DC#:VOLTage[:LEVel][:IMMediate]:OFFSet": Setting("0", number(-3, 5)),
     _REFERENCE + "SOURce": Setting("INT", one_of(*_SOURCES)),
     _REFERENCE + "TYPE": Setting("FIX", one_of("FIXed", "VARiable")),
     _REFERENCE + "FREQuency": Setting("1e7", number(1e7, 1e8)),
     _REFERENCE + "MULTiplier": Setting("1", number(1, 240)),
+    COUPLING: Setting("NONE", one_of("NONE", "PAIR", "ALL")),
+    TRIGGER + "WVALue": Setting("FIRS", one_of("FIRSt", "LAST")),
     TRIGGER + "SOURce": Setting("EXT", one_of(*_SOURCES)),
     TRIGGER + "SLOPe": Setting("POS", one_of(*_SIGNS)),
     TRIGGER + "POLarity": Setting("POS", one_of(*_SIGNS)),

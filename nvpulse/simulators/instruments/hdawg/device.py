@@ -23,6 +23,7 @@ from nvpulse.timeline.structure import Levels
 
 _MARKER_SOURCES, _HIGH = range(4, 8), 17
 _RISING_EDGE = 1
+_TRIGGER_INPUTS = 4  # the node list gives the higher values to "Trigger Out 1" to "Trigger Out 4"
 _DIRECT_RANGE = 0.8
 _UNSYNCHRONISED_LAG = 4096  # samples for each core; on hardware it differs from start to start
 
@@ -31,6 +32,10 @@ class HDAWGEmulator(Emulator):
     """Where the hardware's behaviour is not known, it assumes the worse one.
 
     A marker stays high after its core stops, a short loop leaves gaps, and so does a full cache.
+
+    An output is busy after a change of its switch, path or range (LabOne Q, device_hdawg.py). No
+    time passes here, so it stays busy until its `busy` node has been read `busy_reads` times.
+    `started_too_soon` tells whether the cores were last started before that.
     """
 
     listens = False
@@ -42,7 +47,12 @@ class HDAWGEmulator(Emulator):
         self.cores: dict[int, Core] = {}
         self.errors: list[str] = []
         self.server = DataServer(self)
+        self.warnings: list[tuple[str, int, str]] = []
+        """Messages beside `errors`, each as code, severity and text. 0 is a note, 1 a warning."""
+        self.busy_reads = 1
+        self.started_too_soon = False
         self._has_played: set[int] = set()
+        self._busy: dict[str, int] = {}
 
     def open(self) -> None:
         self.server.is_open = True
@@ -56,12 +66,21 @@ class HDAWGEmulator(Emulator):
 
     @property
     def is_quiet(self) -> bool:
-        for channel in range(self._channels):
-            source = self.nodes[f"triggers/out/{channel}/source"]
+        return self.resting_high == frozenset()
+
+    @property
+    def resting_high(self) -> frozenset[str] | None:
+        sources = [self.nodes[f"triggers/out/{n}/source"] for n in range(self._channels)]
+        for channel, source in enumerate(sources):
             may_be_high = source in _MARKER_SOURCES and channel // 2 in self._has_played
-            if self.nodes[f"sigouts/{channel}/on"] or source == _HIGH or may_be_high:
-                return False
-        return True
+            if self.nodes[f"sigouts/{channel}/on"] or may_be_high:
+                return None
+        return frozenset(f"mark{n + 1}" for n, source in enumerate(sources) if source == _HIGH)
+
+    def report_gap(self, core: int = 0) -> None:
+        """What the gap detector does, if it is on (LabOne Q, device_collection.py)."""
+        if self.nodes["raw/system/awg/runtimechecks/enable"]:
+            self.warnings.append(("AWGRUNTIMEERROR", 0, f"Gap detected on AWG core {core}"))
 
     def playback(self) -> Playback | None:
         if not (running := self._running()):
@@ -94,8 +113,12 @@ class HDAWGEmulator(Emulator):
         if wave := self._wave(path):
             return wave[0].read(wave[1])
         if path == "raw/error/json/errors":
-            messages = [{"code": "ERROR", "severity": 2.0, "message": e} for e in self.errors]
+            found = [("ERROR", 2, text) for text in self.errors] + self.warnings
+            messages = [{"code": c, "severity": float(s), "message": text} for c, s, text in found]
             return json.dumps({"messages": messages})
+        if self._busy.get(path):
+            self._busy[path] -= 1
+            return 1
         if path not in self.nodes:
             raise RuntimeError(f"Path /{SERIAL}/{path} not found.")
         return self.nodes[path]
@@ -109,12 +132,19 @@ class HDAWGEmulator(Emulator):
                 raise RuntimeError(f"Path /{SERIAL}/{path} not found, or read-only.")
             elif path == "raw/error/clear":
                 self.errors.clear()
+                self.warnings.clear()
             elif found := re.fullmatch(r"awgs/(\d)/(elf/data|reset|enable)", path):
                 self._command(int(found[1]), found[2], value)
             else:
-                self.nodes[path] = type(self.nodes[path])(nodes.nearest_legal(path, value))
+                self._store(path, type(self.nodes[path])(nodes.nearest_legal(path, value)))
         except SeqcError as error:
             self.errors.append(str(error))
+
+    def _store(self, path: str, value: Any) -> None:
+        output = re.fullmatch(r"(sigouts/\d)/(on|range|direct)", path)
+        if output and value != self.nodes[path]:
+            self._busy[f"{output[1]}/busy"] = self.busy_reads
+        self.nodes[path] = value
 
     def _wave(self, path: str) -> tuple[Core, int] | None:
         found = re.fullmatch(r"awgs/(\d)/waveform/waves/(\d{1,5})", path)
@@ -124,6 +154,8 @@ class HDAWGEmulator(Emulator):
 
     def _command(self, index: int, command: str, value: Any) -> None:
         if command == "enable":
+            if self.nodes[f"awgs/{index}/pipeliner/mode"]:  # LabOne Q, device_hdawg.py
+                raise SeqcError(f"core {index} cannot be switched while its pipeliner is on")
             self._enable(index, bool(value) and index in self.cores)
             return
         self._enable(index, False)
@@ -144,6 +176,10 @@ class HDAWGEmulator(Emulator):
         self.nodes[f"awgs/{index}/enable"] = self.nodes[f"awgs/{index}/sequencer/status"] = int(on)
         if on:
             self._has_played.add(index)
+            self.started_too_soon = any(
+                reads and self.nodes[path.replace("busy", "on")]
+                for path, reads in self._busy.items()
+            )
 
     def _show(self, index: int, core: Core | None) -> None:
         self.cores.pop(index, None)
@@ -188,7 +224,8 @@ class HDAWGEmulator(Emulator):
     def _hears_trigger(self, index: int) -> bool:
         cabled = int(self.init.get("trigger_input", 1)) - 1
         return (
-            self.nodes[f"awgs/{index}/auxtriggers/0/channel"] == cabled
+            cabled < _TRIGGER_INPUTS
+            and self.nodes[f"awgs/{index}/auxtriggers/0/channel"] == cabled
             and self.nodes[f"awgs/{index}/auxtriggers/0/slope"] == _RISING_EDGE
             and self.nodes[f"triggers/in/{cabled}/level"] > 0
         )
@@ -208,6 +245,7 @@ class HDAWGEmulator(Emulator):
             channel = 2 * index + side
             if self.nodes[f"sigouts/{channel}/on"]:
                 gain = self.nodes[f"awgs/{index}/outputs/{side}/gains/{side}"]
+                gain *= self.nodes[f"awgs/{index}/outputs/{side}/amplitude"]
                 connectors[side] = played[side] * gain * self._full_scale(channel)
                 connectors[side] += self.nodes[f"sigouts/{channel}/offset"] / 2
             source = self.nodes[f"triggers/out/{channel}/source"]

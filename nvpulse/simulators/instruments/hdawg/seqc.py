@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from nvpulse.errors import quote
 
@@ -59,6 +60,7 @@ class Program:
     endless: bool
 
 
+@lru_cache(maxsize=16)
 def read_seqc(source: str) -> Program:
     reader = _Reader()
     for text in _split(source):
@@ -76,8 +78,13 @@ def read_seqc(source: str) -> Program:
 def _split(source: str) -> Iterator[str]:
     """Statements with their closing `;`, `{` or `}`, and no space but between words."""
     for piece in re.split(r"(?<=[;{}])", _COMMENT.sub(" ", source)):
-        if words := " ".join(piece.split()):
-            yield re.sub(r" ?(\W) ?", r"\1", words)
+        if text := _compact(piece):
+            yield text
+
+
+@lru_cache(maxsize=4096)
+def _compact(piece: str) -> str:
+    return re.sub(r" ?(\W) ?", r"\1", " ".join(piece.split()))
 
 
 def _int32(digits: str) -> int:

@@ -1,18 +1,26 @@
 """One board: its memory, its run state, and the levels that a stop leaves behind."""
 
+import time
+from fractions import Fraction
+
 from nvpulse.simulators.instruments.pulseblaster.core import Hardware, Stored, Trace, execute
 
 _STOPPED, _RESET, _RUNNING, _WAITING = 1, 2, 4, 8
 
 
 class Board:
-    """No time passes here: a started program is at once at its next WAIT, or at its end.
+    """A started program is at once at its next WAIT. One that runs straight to a STOP takes its
+    real time on the `clock`, in Hz.
 
     Firmware that `holds_outputs` keeps its levels when it is stopped. The stop is then taken to
-    come at the worst moment for each output.
+    come at the worst moment for each output. The status bits in `active_low` are inverted, and
+    those outside `wired` read as 0: both depend on the board (spinapi.h; qudi takes 0 as idle).
     """
 
-    def __init__(self, limits: Hardware) -> None:
+    def __init__(self, limits: Hardware, clock: Fraction = Fraction(500 * 10**6)) -> None:
+        self.clock = clock
+        self.active_low, self.wired = 0, 0b1111
+        self._ends_at = 0.0
         self.limits = limits
         self.memory: dict[int, Stored] = {}
         self.holds_outputs = True
@@ -21,13 +29,18 @@ class Board:
         self._held = 0
 
     @property
+    def status_bits(self) -> int:
+        return self.status & self.wired ^ self.active_low
+
+    @property
     def status(self) -> int:
         if self.trace is None:
             return _RESET
         waits = len(self.trace.bursts) - 1
         if self._triggers < waits or (waits and self.trace.ending == "restarts"):
             return _WAITING
-        return _STOPPED if self.trace.ending == "stops" else _RUNNING
+        has_ended = self.trace.ending == "stops" and time.monotonic() >= self._ends_at
+        return _STOPPED if has_ended else _RUNNING
 
     @property
     def high(self) -> int:
@@ -40,6 +53,13 @@ class Board:
             return self.trace.last if self.holds_outputs else 0
         return self.trace.ever_high
 
+    @property
+    def is_still(self) -> bool:
+        """Whether every output stays as it is."""
+        if self.trace is None or self.status == _STOPPED:
+            return True
+        return self.trace.ending != "undefined" and not self.trace.ever_high & self.trace.ever_low
+
     def store(self, address: int, word: Stored) -> None:
         self.memory[address % self.limits.words] = word  # the address counter wraps
 
@@ -50,6 +70,9 @@ class Board:
     def trigger(self) -> None:
         """By software or at the input. After a STOP, the board needs a reset first."""
         if self.trace is None:
+            began = time.monotonic()
             self.trace, self._triggers = execute(self.memory, self.limits), 0
+            ticks = sum(item.length for item in self.trace.bursts[0])
+            self._ends_at = began + float(ticks / self.clock) * (len(self.trace.bursts) == 1)
         else:
             self._triggers += 1

@@ -13,6 +13,7 @@ OUTPUT_BITS = 21
 LATENCY = 3
 """Ticks that every word takes on top of its delay field."""
 
+_FEWEST_TICKS = 5
 _MOST_STEPS = 3_000_000
 
 Ending = Literal["restarts", "circles", "stops", "undefined"]
@@ -46,12 +47,14 @@ class Trace:
     """Output masks, with a wait for a trigger between `bursts`.
 
     After them the program `restarts`, `circles` through some later part, `stops`, or does
-    something `undefined` for the reason in `fault`. `ever_high` has each output that comes on.
+    something `undefined` for the reason in `fault`. `ever_high` has each output that comes on,
+    and `ever_low` each that goes off.
     """
 
     bursts: tuple[tuple[Item, ...], ...]
     ending: Ending
     ever_high: int
+    ever_low: int
     last: int
     fault: str | None = None
 
@@ -78,7 +81,7 @@ class _Core:
         self._limits = limits
         self._loops = [_OpenLoop(-1, 1, ())]  # the outermost stands for the program itself
         self._returns: tuple[int, ...] = ()
-        self._ever_high = self._last = self._steps = 0
+        self._ever_high = self._ever_low = self._last = self._steps = 0
         self._previous_ticks = 0
 
     def run(self) -> Trace:
@@ -119,8 +122,10 @@ class _Core:
 
     def _play(self, word: Stored) -> None:
         ticks = word.delay + LATENCY
-        if not self._limits.min_ticks <= ticks <= self._limits.max_ticks:
+        if not _FEWEST_TICKS <= ticks <= self._limits.max_ticks:
             raise _UndefinedError(f"the counter cannot time {ticks} ticks")
+        # Some boards need 6 or 7 (qudi), and SpinAPI does not check. They are taken to run late.
+        ticks = max(ticks, self._limits.min_ticks)
         self._previous_ticks = ticks
         ticks *= word.data + 2 if word.opcode == LONG_DELAY else 1
         code, outputs = divmod(word.flags, 1 << OUTPUT_BITS)
@@ -130,6 +135,7 @@ class _Core:
         self._loops[-1].events += [(high, outputs), (ticks - high, 0)]
         self._ever_high |= outputs if high else 0
         self._last = outputs if high == ticks else 0
+        self._ever_low |= ~self._last
 
     def _next(self, address: int, word: Stored) -> int:
         if word.opcode == END_LOOP:
@@ -170,7 +176,7 @@ class _Core:
             else:
                 bursts[-1].append(event)
         played = tuple(tuple(_items(burst)) for burst in bursts)
-        return Trace(played, ending, self._ever_high, self._last, fault)
+        return Trace(played, ending, self._ever_high, self._ever_low, self._last, fault)
 
 
 def _items(events: Sequence[_Event]) -> Iterator[Item]:

@@ -30,7 +30,8 @@ class PulseBlasterEmulator(Emulator):
     def __init__(self, init: Mapping[str, Any] | None = None, *, port: int = 0) -> None:
         super().__init__(init, port=port)
         self.clock = parse_frequency(self.init.get("clock") or "500 MHz", "init.clock")
-        self.board = Board(validate(Hardware, self.init.get("limits") or {}, "init.limits"))
+        limits = validate(Hardware, self.init.get("limits") or {}, "init.limits")
+        self.board = Board(limits, self.clock)
         self.library = Library([self.board])
 
     @cached_property
@@ -58,6 +59,12 @@ class PulseBlasterEmulator(Emulator):
     def is_quiet(self) -> bool:
         return not self.board.high
 
+    @property
+    def resting_high(self) -> frozenset[str] | None:
+        if not self.board.is_still:
+            return None
+        return frozenset(port for bit, port in enumerate(_PORTS) if self.board.high >> bit & 1)
+
     def _timeline(self, items: tuple[Item, ...]) -> Timeline:
-        masks = Timeline(1 / self.clock, ("mask",), items)
+        masks = Timeline(1 / self.board.clock, ("mask",), items)
         return masks.map_levels(lambda row: row.astype(np.int64) >> _BITS & 1, *_PORTS)

@@ -36,6 +36,8 @@ class Library:
         self._slot = self._slots[0]
         self._address: int | None = None  # None outside programming
         self._error = ""
+        self.status_error = 0
+        """What `pb_read_status` gives instead of a status: -2 and -3 are timeouts (spinapi.c)."""
 
     def fail(self, message: str, code: int = _FAILED) -> int:
         self._error = message
@@ -115,7 +117,7 @@ class Library:
         return self.pb_reset()
 
     def pb_read_status(self) -> int:
-        return self._unless_open() or self._slot.board.status
+        return self._unless_open() or self.status_error or self._slot.board.status_bits
 
     def _unless_open(self) -> int:
         return 0 if self._slot.is_open else self.fail("the board is not initialised")

@@ -7,6 +7,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from nvpulse.errors import InstrumentError
 from nvpulse.simulators.instruments.emulator import Playback
 from nvpulse.simulators.instruments.pulsestreamer.outputs import (
     STEP_BYTES,
@@ -22,6 +25,7 @@ State = tuple[int, int, int]
 ZERO: State = (0, 0, 0)
 _IMMEDIATE, _SOFTWARE = 0, 1
 _AUTO = 0
+_JSON_STEP = np.dtype(">u4, u1, >i2, >i2")  # as the vendor's clients 1.1.0 to 1.7.0 pack it
 _SERIAL, _FPGA_ID = "00:00:5e:00:53:01", "0"  # an address set aside for documentation
 
 
@@ -55,7 +59,8 @@ class Device:
 
     def __init__(self, firmware: str, most_steps: int, min_pulse: int) -> None:
         self.most_steps, self.min_pulse = most_steps, min_pulse
-        self.has_binary_port = tuple(map(int, firmware.split(".")[:2])) >= (1, 1)
+        version = tuple(map(int, firmware.split(".")[:2]))
+        self.has_binary_port = version >= (1, 1)
         self.reset()
         self.calls: dict[str, Callable[..., Any]] = {
             "getFirmwareVersion": lambda: firmware,
@@ -67,15 +72,18 @@ class Device:
             "forceFinal": self.force_final,
             "rearm": self.rearm,
             "setTrigger": self.set_trigger,
-            "getTriggerStart": lambda: self.trigger,
-            "getTriggerRearm": lambda: self.rearm_mode,
             "selectClock": self.select_clock,
-            "getClock": lambda: self.clock,
             "hasSequence": lambda: int(self.sequence is not None),
             "isStreaming": lambda: int(self.is_streaming),
             "hasFinished": lambda: int(self.has_finished),
             "getUnderflow": lambda: int(self.underflow),
         }
+        if version >= (1, 2):  # the vendor's client 1.1.0 lacks these, and 1.2.0 has them
+            self.calls["getTriggerStart"] = lambda: self.trigger
+            self.calls["getTriggerRearm"] = lambda: self.rearm_mode
+            self.calls["getClock"] = lambda: self.clock
+        if version >= (1, 7):  # the oldest client in which it was seen
+            self.calls["setSquareWave125MHz"] = self.set_square_wave
         if self.has_binary_port:
             self.calls |= {"getSerial": lambda: _SERIAL, "getFPGAID": lambda: _FPGA_ID}
         else:
@@ -101,6 +109,8 @@ class Device:
     def playback(self) -> Playback | None:
         if self.sequence is None or not (self.is_streaming or self.awaits_edge):
             return None
+        if self.square_wave:
+            raise InstrumentError("The emulated Pulse Streamer puts out a 125 MHz square wave.")
         burst, endless = self.sequence.all_runs, self.sequence.runs < 0
         if self.is_streaming:
             return Playback((burst,), endless, resolution=VOLTS_PER_CODE / 2)
@@ -109,6 +119,7 @@ class Device:
 
     def reset(self) -> None:
         self.trigger, self.rearm_mode, self.clock = _IMMEDIATE, _AUTO, 0
+        self.square_wave = 0
         self.constant((0, *ZERO))
 
     def constant(self, step: Any) -> None:
@@ -154,6 +165,10 @@ class Device:
     def select_clock(self, source: Any) -> None:
         self.clock = _within(source, 0, 2)
 
+    def set_square_wave(self, mask: Any) -> None:
+        """Taken to outlast every sequence and constant, which is the worse case."""
+        self.square_wave = _within(mask, 0, 255)
+
     @property
     def _can_start(self) -> bool:
         is_armed = self._armed or self.rearm_mode == _AUTO
@@ -164,7 +179,8 @@ class Device:
             self._ends_at, self._armed = time.monotonic() + self.sequence.seconds, False
 
     def _stream_base64(self, text: str, runs: int, final: Any) -> None:
-        self.stream(base64.b64decode(text, validate=True), runs, _state(final))
+        steps = np.frombuffer(base64.b64decode(text, validate=True), _JSON_STEP)
+        self.stream(steps.byteswap().tobytes(), runs, _state(final))
 
 
 def _state(step: Any) -> State:

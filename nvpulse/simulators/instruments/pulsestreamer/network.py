@@ -13,7 +13,7 @@ from typing import Any
 from nvpulse.errors import InputError
 from nvpulse.files import Schema, validate
 from nvpulse.simulators.instruments.emulator import Emulator, Playback
-from nvpulse.simulators.instruments.pulsestreamer.device import ZERO, Device
+from nvpulse.simulators.instruments.pulsestreamer.device import Device
 from nvpulse.simulators.instruments.pulsestreamer.outputs import STEP_BYTES
 from nvpulse.simulators.instruments.server import LoopbackServer
 
@@ -67,9 +67,16 @@ class PulseStreamerEmulator(Emulator):
 
     @property
     def is_quiet(self) -> bool:
+        return self.resting_high == frozenset()
+
+    @property
+    def resting_high(self) -> frozenset[str] | None:
         with self.lock:
             device = self.device
-            return not (device.is_streaming or device.awaits_edge) and device.idle_state == ZERO
+            mask, *analog = device.idle_state
+            if device.is_streaming or device.awaits_edge or device.square_wave or any(analog):
+                return None
+            return frozenset(f"d{bit}" for bit in range(8) if mask >> bit & 1)
 
     def playback(self) -> Playback | None:
         with self.lock:

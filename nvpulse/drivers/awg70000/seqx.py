@@ -7,7 +7,7 @@ alters a caller's markers, mixes up waveforms from the tenth step on, and packs 
 import io
 import re
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,21 +23,31 @@ _TIMESTAMP = re.compile(r"(?<=<Timestamp>)[^<]+")
 class Step:
     """One waveform for each track, played `count` times, after trigger A if it `waits`.
 
-    A waveform has two rows: the level from −1 to 1, and the marker byte.
+    A waveform has two rows: the level from −1 to 1, and the marker byte. A step with a
+    `subsequence` plays those steps instead, and has no `tracks`.
     """
 
     tracks: tuple[Block, ...]
     count: int
-    waits: bool
+    waits: bool = False
+    subsequence: "tuple[Step, ...]" = ()
 
 
-def write_seqx(name: str, steps: Sequence[Step]) -> bytes:
+def write_seqx(name: str, steps: Sequence[Step], tracks: int) -> bytes:
     """A sequence that returns to its first step after the last. Equal input gives equal bytes."""
-    waves = dict.fromkeys(wave for step in steps for wave in step.tracks)
+    called = dict.fromkeys(step.subsequence for step in steps if step.subsequence)
+    callees = {inner: f"{name}_{number}" for number, inner in enumerate(called, start=1)}
+    waves = dict.fromkeys(w for table in (steps, *called) for step in table for w in step.tracks)
     names = {wave: content_name(name.encode(), wave.digest) for wave in waves}
+
+    def assets(step: Step) -> list[str]:
+        return [names[wave] for wave in step.tracks] or [callees[step.subsequence]]
+
+    tables = {label: _table(label, inner, assets, tracks, 0) for inner, label in callees.items()}
+    tables[name] = _table(name, steps, assets, tracks, 1)
     return _archive(
         {
-            f"Sequences/{name}.sml": _table(name, steps, names).encode("ascii"),
+            **{f"Sequences/{label}.sml": xml.encode("ascii") for label, xml in tables.items()},
             **{f"Waveforms/{label}.wfmx": _wfmx(wave) for wave, label in names.items()},
             "setup.xml": TektronixAWG70000Base._makeSetupFile(name).encode(),
             "userNotes.txt": b"",
@@ -45,8 +55,11 @@ def write_seqx(name: str, steps: Sequence[Step]) -> bytes:
     )
 
 
-def _table(name: str, steps: Sequence[Step], names: Mapping[Block, str]) -> str:
-    """QCoDeS writes each distinct step once; a sweep has thousands of copies to renumber."""
+def _table(
+    name: str, steps: Sequence[Step], assets: Callable[[Step], list[str]], tracks: int, then: int
+) -> str:
+    """After the last step comes step `then`, or the end if that is 0."""
+    # QCoDeS writes each distinct step once; a sweep has thousands of copies to renumber.
     kinds = [*dict.fromkeys(steps[:-1]), steps[-1]]
     zeros = [0] * len(kinds)
     xml = TektronixAWG70000Base._makeSMLFile(
@@ -54,10 +67,11 @@ def _table(name: str, steps: Sequence[Step], names: Mapping[Block, str]) -> str:
         nreps=[step.count for step in kinds],
         event_jumps=zeros,
         event_jump_to=zeros,
-        go_to=[*zeros[1:], 1],
-        elem_names=[[names[wave] for wave in step.tracks] for step in kinds],
+        go_to=[*zeros[1:], then],
+        elem_names=[assets(step) for step in kinds],
         seqname=name,
-        chans=len(steps[0].tracks),
+        chans=tracks,
+        subseq_positions=[at for at, step in enumerate(kinds, start=1) if step.subsequence],
     )
     head, *bodies, last = re.split(r"<Step>\s*<StepNumber>\d+", xml)
     body = dict(zip(kinds[:-1], bodies, strict=True))

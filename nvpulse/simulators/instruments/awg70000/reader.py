@@ -24,12 +24,16 @@ class SeqxError(ValueError):
 
 @dataclass(frozen=True)
 class TableStep:
-    """`repeats` 0 is endless. `go_to` counts from 1, and None is the next step."""
+    """`repeats` 0 is endless. `go_to` counts from 1, and None is the next step.
+
+    `assets` names a waveform for each track, or one subsequence if the step `calls` it.
+    """
 
     assets: tuple[str, ...]
     repeats: int
     waits: bool
     go_to: int | None
+    calls: bool = False
 
 
 @dataclass(frozen=True)
@@ -96,8 +100,9 @@ def _read_steps(xml: bytes) -> Iterator[TableStep]:
 
 
 def _read_step(step: ElementTree.Element, number: int) -> TableStep:
-    if any(kind.text != "Waveform" for kind in step.iter(_NAMESPACE + "AssetType")):
-        raise SeqxError("subsequences are not emulated")
+    kinds = {kind.text for kind in step.iter(_NAMESPACE + "AssetType")}
+    if kinds not in ({"Waveform"}, {"Sequence"}):
+        raise SeqxError(f"step {number} must hold either waveforms or a subsequence")
     count = int(_text(step, "RepeatCount"))
     if count < 1:
         raise SeqxError(f"step {number} has a repeat count of {count}")
@@ -107,6 +112,7 @@ def _read_step(step: ElementTree.Element, number: int) -> TableStep:
         repeats={"Once": 1, "Infinite": 0, "RepeatCount": count}[_text(step, "Repeat")],
         waits=_text(step, "WaitInput") != "None",
         go_to={"Next": None, "First": 1, "StepIndex": int(_text(step, "GoToStep"))}[target],
+        calls=kinds == {"Sequence"},
     )
 
 
