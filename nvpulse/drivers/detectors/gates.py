@@ -20,14 +20,19 @@ _DISCARDED = "The reading was discarded. Check the gate's cable, level and termi
 class Gates:
     """One pass over the shots, as the detector meets it. Times are seconds into the pass.
 
-    `times[shot, window]` is (opens, closes); window 0 is the signal, and 1 the reference if there
-    is one. The pass lasts `duration`, and `sync` is when its sync pulse begins, if it has one.
-    `lines` is the number of wires that carry the windows, and `active_low` holds "gate" and "sync"
-    if those lines rest high. The laser is on for `lit`.
+    Args:
+        times: (opens, closes) for each [shot, window]. Window 0 is the signal, and 1 the reference
+            if there is one.
+        duration: Of the pass.
+        sync: When the sync pulse begins, if there is one.
+        lines: The number of wires that carry the windows.
+        active_low: Holds "gate" and "sync" if those lines rest high.
+        lit: How long the laser is on in the pass.
 
-    >>> from nvpulse.drivers import Gates
-    >>> Gates([[(1e-6, 1.3e-6), (3.7e-6, 4e-6)]], duration=8e-6).count
-    2
+    Examples:
+        >>> from nvpulse.drivers import Gates
+        >>> Gates([[(1e-6, 1.3e-6), (3.7e-6, 4e-6)]], duration=8e-6).count
+        2
     """
 
     times: Reals

@@ -170,16 +170,19 @@ class _NiDetector(GatedDetector):
 class NICounter(_NiDetector):
     """A counter of an NI M Series or X Series card, which counts the photons in each gate.
 
-    `address` is the card's name in NI MAX, or HOST:PORT/NAME behind NI's gRPC Device Server.
-    The keywords are those of `init` in a bench file: the card's `model`; the terminals of
-    `photons`, `gate` and optionally `sync`, like PFI8; `counter` (ctr0), and `timer` (ctr1),
-    which times the gates; `timeout` (2 s); and `gate_rate`, which replaces the model's limit.
+    Args:
+        name: Its name in QCoDeS.
+        address: The card's name in NI MAX, or HOST:PORT/NAME behind NI's gRPC Device Server.
+        **init: As in a bench file: the card's `model`; the terminals of `photons`, `gate` and
+            optionally `sync`, like PFI8; `counter` (ctr0), and `timer` (ctr1), which times the
+            gates; `timeout` (2 s); and `gate_rate`, which replaces the model's limit.
 
-    >>> from nvpulse.drivers import Gates, NICounter
-    >>> gates = Gates([[(1e-6, 1.3e-6), (3.7e-6, 4e-6)]], duration=8e-6)
-    >>> init = {"model": "PCIe-6363", "photons": "PFI8", "gate": "PFI14"}
-    >>> NICounter.violations("daq", gates, init)
-    []
+    Examples:
+        >>> from nvpulse.drivers import Gates, NICounter
+        >>> gates = Gates([[(1e-6, 1.3e-6), (3.7e-6, 4e-6)]], duration=8e-6)
+        >>> init = {"model": "PCIe-6363", "photons": "PFI8", "gate": "PFI14"}
+        >>> NICounter.violations("daq", gates, init)
+        []
     """
 
     schema = CounterOptions
@@ -215,18 +218,21 @@ class NICounter(_NiDetector):
 class NIAnalog(_NiDetector):
     """An analog input of an NI M Series or X Series card, which samples a photodiode once a gate.
 
-    `address` is the card's name in NI MAX, or HOST:PORT/NAME behind NI's gRPC Device Server.
-    The keywords are those of `init` in a bench file: the card's `model`; the terminals of `gate`
-    and optionally `sync`, like PFI0; `channel` (ai0), its `terminals` (rse, nrse or diff) and its
-    `range` (10 V); the gate's `edge` that takes the sample (opening or closing); the `dark` level
-    to take off (0 V); `timer` (ctr1), which times the gates; `timeout` (2 s); and `gate_rate`,
-    which replaces the model's limit.
+    Args:
+        name: Its name in QCoDeS.
+        address: The card's name in NI MAX, or HOST:PORT/NAME behind NI's gRPC Device Server.
+        **init: As in a bench file: the card's `model`; the terminals of `gate` and optionally
+            `sync`, like PFI0; `channel` (ai0), its `terminals` (rse, nrse or diff) and `range`
+            (10 V); the gate's `edge` that takes the sample (opening or closing); the `dark` level
+            to take off (0 V); `timer` (ctr1), which times the gates; `timeout` (2 s); and
+            `gate_rate`, which replaces the model's limit.
 
-    >>> from nvpulse.drivers import Gates, NIAnalog
-    >>> gates = Gates([[(1e-6, 1.3e-6), (3.7e-6, 4e-6)]], duration=8e-6)
-    >>> (limit,) = NIAnalog.violations("daq", gates, {"model": "USB-6211", "gate": "PFI0"})
-    >>> limit.problem
-    'two gates are 2.7 µs apart, and a USB-6211 takes 250 kS/s'
+    Examples:
+        >>> from nvpulse.drivers import Gates, NIAnalog
+        >>> gates = Gates([[(1e-6, 1.3e-6), (3.7e-6, 4e-6)]], duration=8e-6)
+        >>> (limit,) = NIAnalog.violations("daq", gates, {"model": "USB-6211", "gate": "PFI0"})
+        >>> limit.problem
+        'two gates are 2.7 µs apart, and a USB-6211 takes 250 kS/s'
     """
 
     unit = "V"

@@ -60,17 +60,21 @@ class TaggerOptions(DetectorOptions):
 class TimeTagger(GatedDetector):
     """A Time Tagger 20, Ultra or X, which counts the photons in each gate.
 
-    `address` is its serial number. The keywords are those of `init` in a bench file: its `model`;
-    the channels of `photons`, `gate` and optionally `sync`; the trigger levels `photon_level` and
-    `gate_level` (0.5 V); `photon_edge` (rising or falling); `timeout` (2 s); and the `count_rate`
-    in the light, if the stream's limit is to be checked with it before an upload. `library` is
-    for an emulator's stand-in module.
+    Args:
+        name: Its name in QCoDeS.
+        address: Its serial number.
+        library: An emulator's stand-in for the vendor's module.
+        **init: As in a bench file: its `model`; the channels of `photons`, `gate` and optionally
+            `sync`; the trigger levels `photon_level` and `gate_level` (0.5 V); `photon_edge`
+            (rising or falling); `timeout` (2 s); and the `count_rate` in the light, with which
+            the stream's limit is checked before an upload.
 
-    >>> from nvpulse.drivers import Gates, TimeTagger
-    >>> gates = Gates([[(1e-6, 1.3e-6), (3.7e-6, 4e-6)]], duration=8e-6, lit=6e-6)
-    >>> init = {"model": "20", "photons": 1, "gate": 2, "count_rate": "12 MHz"}
-    >>> [limit.kind for limit in TimeTagger.violations("tagger", gates, init)]
-    ['tag rate']
+    Examples:
+        >>> from nvpulse.drivers import Gates, TimeTagger
+        >>> gates = Gates([[(1e-6, 1.3e-6), (3.7e-6, 4e-6)]], duration=8e-6, lit=6e-6)
+        >>> init = {"model": "20", "photons": 1, "gate": 2, "count_rate": "12 MHz"}
+        >>> [limit.kind for limit in TimeTagger.violations("tagger", gates, init)]
+        ['tag rate']
     """
 
     emulator = "nvpulse.simulators.instruments.timetagger.TimeTaggerEmulator"

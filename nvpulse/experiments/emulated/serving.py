@@ -43,12 +43,12 @@ class EmulatedHardware:
     line stay as they were when it was made, whatever is then saved in that file.
 
     Args:
-        bench: A built-in bench or a file. With `any_source`, an SRS stands in for a source that
-            has no emulator.
+        bench: A built-in bench or a file.
         sample: What the detector looks at: a sample, or a `Diamond`.
         seed: Of the spins, the noise and the drift.
         real_time: Whether gates take as long as they would, or come as fast as they are read.
         port: Of the pulse generator; 0 is any free one.
+        any_source: Whether an SRS stands in for a source that has no emulator.
     """
 
     def __init__(
@@ -180,7 +180,19 @@ def serve(
 ) -> Iterator[dict[str, Any]]:
     """The bench's socket emulators by instrument, listening on loopback.
 
-    The arguments are those of `EmulatedHardware`.
+    An NI card among them sees the pulse generator's gates and the simulated light.
+
+    Args:
+        bench: A built-in bench or a file.
+        port: Of a pulse generator that speaks SCPI; 0 is any free one.
+        sample: What the detector looks at.
+        seed: Of the spins, the noise and the laser's drift.
+        real_time: Whether gates take as long as they would, or come as fast as they are read.
+
+    Examples:
+        >>> with nv.serve("awg70002a") as emulators:
+        ...     emulators["awg"].connection["address"].startswith("TCPIP::127.0.0.1::")
+        True
     """
     hardware = EmulatedHardware(
         bench, sample, seed=seed, real_time=real_time, port=port, any_source=False
