@@ -1,19 +1,22 @@
 """The flags that `run` and `sweep` share, and the one way in which both measure."""
 
 import functools
-import inspect
 import runpy
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from traceback import extract_tb
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from nvpulse.cli import options
+from nvpulse.cli import numerics, options
 from nvpulse.cli.output import emit, progress_bar, report_written
 from nvpulse.drivers import Bench, load_bench
-from nvpulse.errors import InputError, quote, suggest
+from nvpulse.drivers.traffic import log_traffic
+from nvpulse.errors import InputError, NvpulseError, quote, suggest
+from nvpulse.files.outputs import VALUES, FileKind, marked_by
 from nvpulse.theory.interactions import Interaction
 
 if TYPE_CHECKING:
@@ -22,17 +25,44 @@ if TYPE_CHECKING:
 
 Database = Annotated[Path, typer.Option("--db", metavar="FILE", help="The QCoDeS database.")]
 DEFAULT_DATABASE = Path("nvpulse.db")
+_TRAFFIC_LOG = FileKind("a log", (".log", ".txt"), marked_by(rb"\A\d\d:\d\d:\d\d\.\d{3} "))
+Traffic = Annotated[
+    Path | None,
+    typer.Option("--traffic", metavar="FILE", help="Log what is said to the instruments."),
+    options.Writes(_TRAFFIC_LOG),
+]
+_OPTIONS = (
+    *("averages", "repetitions", "time", "precision", "points_per_upload", "longest_piece"),
+    *("db", "resume", "note", "force", "require", "strict"),
+)
 
 
 @dataclass(frozen=True)
 class Flags:
+    """A command takes these as one argument."""
+
     bench: options.BenchOption = "awg70002a"
     hardware: Annotated[
         bool, typer.Option("--hardware", help="Use the real instruments, not emulators.")
     ] = False
     address: options.Addresses = None
     force: options.Force = False
-    averages: Annotated[int, typer.Option("--averages", help="Passes through all points.")] = 4
+    require: options.Require = ""
+    strict: options.Strict = False
+    time: Annotated[
+        str | None, typer.Option("--time", metavar="TIME", help="End after this long: 90s, 10min.")
+    ] = None
+    precision: Annotated[
+        str | None,
+        typer.Option("--precision", metavar="ERROR", help="End when no error bar is larger: 0.01."),
+    ] = None
+    averages: Annotated[
+        int | None,
+        typer.Option(
+            "--averages",
+            help="Passes through all points. [default: 4, or as --time or --precision need]",
+        ),
+    ] = None
     repetitions: Annotated[
         int | None,
         typer.Option("--repetitions", help="Of each shot in one pass. [default: the bench's]"),
@@ -44,17 +74,27 @@ class Flags:
     points_per_upload: Annotated[
         int | None, typer.Option("--points-per-upload", help="[default: as many as fit]")
     ] = None
+    longest_piece: Annotated[
+        str | None,
+        typer.Option("--longest-piece", metavar="TIME", help="Of one detector call. [default: 2s]"),
+    ] = None
+    note: Annotated[str, typer.Option("--note", metavar="TEXT", help="Stored with the run.")] = ""
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Follow the run on a live page in the browser.")
+    ] = False
+    traffic: Traffic = None
     db: Database = DEFAULT_DATABASE
     resume: Annotated[
         bool, typer.Option("--resume", help="Carry on the unfinished run with these settings.")
     ] = False
     sample: options.SampleOption = "dense-nv"
-    spins: options.Spins = None
+    spins: numerics.Spins = None
+    size: numerics.Size = None
     draws: options.Draws = None
     engine: options.Engine = "auto"
     scheduler: options.Scheduler = None
     seed: options.Seed = 0
-    output: options.Output = None
+    output: options.MeasurementOutput = None
     as_json: options.Json = False
 
     @functools.cached_property
@@ -69,18 +109,25 @@ class Flags:
         return load_sample(self.sample).interaction
 
     def measure(self, protocol: str, *sequence: Any, **keywords: Any) -> "Result":
-        if self.output:
-            check_output(self.output)
-        between = _load_hook(self.between) if self.between else None
-        shared = ("averages", "repetitions", "db", "resume", "points_per_upload", "force")
-        keywords |= {name: getattr(self, name) for name in shared}
-        with self._open() as lab, progress_bar("Measuring") as progress:
-            return lab.run(protocol, *sequence, between=between, progress=progress, **keywords)
+        keywords |= {name: getattr(self, name) for name in _OPTIONS}
+        keywords["between"] = _load_hook(self.between) if self.between else None
+        with log_traffic(self.traffic), self._open() as lab, progress_bar("Measuring") as progress:
+            if self.watch:
+                self._open_live_page()
+            return lab.run(protocol, *sequence, progress=progress, announce=_tell, **keywords)
 
     def show(self, result: "Result") -> None:
         if self.output:
             write_output(result, self.output)
         emit(result, self.as_json, passed=result.passed)
+
+    def _open_live_page(self) -> None:
+        from nvpulse.report.page.live.watching import watch
+
+        try:
+            _tell(f"Live page: {watch(self.db).url}")
+        except NvpulseError as error:  # a page is no reason to lose a night's run
+            _tell(f"No live page: {error}")
 
     def _open(self) -> "Lab":
         from nvpulse.experiments.lab import connect, emulate
@@ -89,50 +136,40 @@ class Flags:
             return connect(self.loaded_bench, self.address or ())
         if self.address:
             raise InputError("An emulated run uses no address. Add --hardware, or drop --address.")
-        names = ("seed", "spins", "draws", "engine", "scheduler")
+        names = ("seed", "spins", "size", "draws", "engine", "scheduler")
         return emulate(self.loaded_bench, self.sample, **{n: getattr(self, n) for n in names})
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command every field of `Flags` as a flag. It receives them as its first argument."""
-    own = list(inspect.signature(command).parameters.values())[1:]
-    shared = inspect.signature(Flags).parameters
-
-    @functools.wraps(command)
-    def whole(**given: Any) -> None:
-        command(Flags(**{name: given.pop(name) for name in shared}), **given)
-
-    parameters = [*own, *shared.values()]
-    whole.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    whole.__annotations__ = {each.name: each.annotation for each in parameters}
-    return whole
-
-
-def check_output(path: Path) -> None:
-    """Refuse a file that cannot be written, before the work that it is to hold."""
-    from nvpulse.report import page
-
-    if not path.absolute().parent.is_dir():
-        raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
-    if not _is_export(path):
-        try:
-            page.check_output(path)
-        except InputError as error:
-            raise InputError(f"{error} For the values, end it in .nc or .csv.") from error
+    return command
 
 
 def write_output(result: "Result", path: Path) -> None:
     from nvpulse.report import page
 
-    if _is_export(path):
+    if path.suffix.lower() in VALUES.suffixes:
         result.export(path)
     else:
         page.write_output(result, path)
     report_written(path)
 
 
-def _is_export(path: Path) -> bool:
-    return path.suffix.lower() in (".nc", ".csv")
+def run_file(file: str, flag: str) -> dict[str, Any]:
+    """The names that a Python file of the user's defines. It may import its neighbours."""
+    if not Path(file).is_file():
+        raise InputError(f"{flag}: there is no Python file {quote(file)}.")
+    folder = str(Path(file).absolute().parent)
+    sys.path.append(folder)
+    try:
+        return runpy.run_path(file)
+    except NvpulseError as error:
+        raise InputError(f"{flag}: {file}: {error}") from error
+    except Exception as error:
+        lines = [each.lineno for each in extract_tb(error.__traceback__) if each.filename == file]
+        place = f" at line {lines[-1]}" if lines else ""
+        raise InputError(f"{flag}: {file} failed to load{place}: {error!r}.") from error
+    finally:
+        sys.path.remove(folder)
 
 
 def _load_hook(text: str) -> Callable[..., object]:
@@ -141,11 +178,12 @@ def _load_hook(text: str) -> Callable[..., object]:
         raise InputError(
             f"--between: {quote(text)} names no Python file. Write it like hooks.py:refocus."
         )
-    try:
-        names = runpy.run_path(file)
-    except Exception as error:
-        raise InputError(f"--between: {file} failed to load: {error!r}.") from error
+    names = run_file(file, "--between")
     functions = {k: value for k, value in names.items() if callable(value) and k[:2] != "__"}
     if name not in functions:
         raise InputError(f"--between: {file} has no function {name!r}. {suggest(name, functions)}")
     return functions[name]
+
+
+def _tell(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)

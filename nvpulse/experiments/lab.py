@@ -1,108 +1,215 @@
 """An open bench, emulated or real, and the measurements that it takes."""
 
-import inspect
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import fields
+import contextlib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from nvpulse.drivers import Bench, Rig, load_bench
-from nvpulse.drivers.calibration import require_own_file
-from nvpulse.errors import InputError, quote, suggest
+from nvpulse.drivers.calibration import require_savable
+from nvpulse.drivers.traffic import log_traffic
+from nvpulse.errors import InputError, refuse_unknown
+from nvpulse.experiments import planning
 from nvpulse.experiments.acquisition.detector import require_detector
+from nvpulse.experiments.acquisition.options import OPTIONS, SHARED_KEYWORDS, Options
 from nvpulse.experiments.acquisition.plan import Plan
 from nvpulse.experiments.emulated.rig import EmulatedRig
-from nvpulse.experiments.measuring import Options, Site, measure
+from nvpulse.experiments.measuring import Measurement
 from nvpulse.experiments.parameters import SequenceParameters
-from nvpulse.experiments.protocols import PROTOCOLS, sweep
+from nvpulse.experiments.protocols import sweep
+from nvpulse.experiments.protocols.own import OWN_SHOTS
 from nvpulse.experiments.result import Result
-from nvpulse.sequences import SequenceLike, as_timed
+from nvpulse.experiments.storage.record import Record
+from nvpulse.experiments.storage.stored_run import unfinished_records
+from nvpulse.sequences import SequenceLike
 from nvpulse.simulators.executor import Scheduler
-from nvpulse.simulators.instruments.photons import Diamond
+from nvpulse.simulators.instruments.photons import emulated_diamond
 from nvpulse.simulators.spins import SampleLike, load_sample
-
-_OPTIONS = tuple(field.name for field in fields(Options))
+from nvpulse.simulators.spins.numerics import Numerics
+from nvpulse.theory.timing import TIMING_KEYWORDS, timed
 
 
 class Lab:
-    """What `emulate` and `connect` return. Use it in a `with` block.
+    """An open bench, as `emulate` and `connect` return it. Use it in a `with` block.
 
-    Every measurement takes the keywords `averages`, `repetitions`, `db`, `resume`, `between`,
-    `points_per_upload`, `force` and `progress`, and ends with the outputs off.
+    Every measurement takes the keywords of `run`, and ends with the outputs off.
+
+    Args:
+        bench: The bench to open.
+        open_site: Opens a bench's instruments.
+        simulation: What stands in for the diamond, as runs record it. None on hardware.
+        as_recorded: Gives a lab that simulates as an older run has recorded.
+
+    Examples:
+        >>> with nv.emulate(sample="pair") as lab:
+        ...     lab
+        <Lab on 'awg70002a': emulated, with pair>
     """
 
-    def __init__(self, bench: Bench, open_site: Callable[[Bench], Site]) -> None:
-        self._open_site = open_site
-        self._site = open_site(bench)
-        self._is_open = True
+    def __init__(
+        self,
+        bench: Bench,
+        open_site: Callable[[Bench], Rig],
+        simulation: Mapping[str, Any] | None = None,
+        as_recorded: "Callable[[Bench, Record], Lab | None] | None" = None,
+    ) -> None:
+        self._open_rig, self._simulation, self._as_recorded = open_site, simulation, as_recorded
+        self._at_close = contextlib.ExitStack()
+        self._open(bench)
 
     @property
     def bench(self) -> Bench:
-        return self._site.bench
+        """The bench as its file has it."""
+        return self._bench
 
     @property
     def rig(self) -> Rig:
         """The QCoDeS instruments, and their `station`."""
-        return self._site.rig
+        return self._rig
 
     def measure(
         self, sequence: SequenceLike, cycles: int | Iterable[int] | None = None, **options: Any
     ) -> Result:
-        """The polarization along x, y and z after each of `cycles`."""
+        """The polarization along x, y and z under a sequence.
+
+        Args:
+            sequence: A library name, a path or a sequence.
+            cycles: The numbers of cycles after which to read; by default 0 to 12 periods.
+            **options: The keywords of `sweep` and `run`.
+
+        Examples:
+            >>> with nv.emulate(sample="pair") as lab:
+            ...     lab.measure("xy8", [0, 2, 4], tau="40 ns")["polarization_x"].shape
+            (3,)
+        """
         return self.sweep(sequence, cycles=cycles, **options)
 
     def sweep(self, sequence: SequenceLike, **keywords: Any) -> Result:
-        """The same against one or two of `lambdas`, `couplings`, `taus` and `cycles`.
+        """The polarization against one or two of λ, couplings, τ and cycles.
 
-        With `snap`, each λ moves to the nearest that the clock reaches exactly. `couplings` count
-        in `interaction`, and `keep_disorder` holds at every point.
+        Args:
+            sequence: A library name, a path or a sequence.
+            **keywords: Those of `run`, and the scans `lambdas`, `couplings`, `taus` and `cycles`.
+                With `snap`, each λ moves to the nearest that the clock reaches exactly.
+                `couplings` count in `interaction`, and `keep_disorder` holds at every point.
+
+        Examples:
+            >>> with nv.emulate(sample="pair") as lab:
+            ...     lab.sweep("droid-r2d2", lambdas=[0, 0.5], cycles=[0, 2, 4], time="10 min")
+            <Result of sweep: 6 points>
         """
         return self.run("sweep", sequence, **keywords)
 
-    def run(self, name: str, sequence: SequenceLike | None = None, **keywords: Any) -> Result:
-        """A calibration or protocol by name. Its keywords are the flags of `nvpulse run NAME`."""
-        if name not in PROTOCOLS:
-            raise InputError(f"There is no protocol {quote(name)}. {suggest(name, PROTOCOLS)}")
-        options = Options(**{key: keywords.pop(key) for key in _OPTIONS if key in keywords})
-        make_plan = PROTOCOLS[name].plan
-        known = list(inspect.signature(make_plan).parameters)[1:]
-        if (sequence is None) == ("sequence" in known):
-            raise InputError(f"{name} takes {'a' if sequence is None else 'no'} sequence.")
-        _refuse_unknown(name, keywords, [*known, *_OPTIONS])
-        plan = make_plan(self.bench, *([] if sequence is None else [sequence]), **keywords)
-        return measure(self._open(), name, plan, options)
+    def run(self, name: str | Plan, sequence: Any = None, **keywords: Any) -> Result:
+        """A calibration or protocol, measured and fitted.
 
-    def calibrate(self, name: str, **keywords: Any) -> Result:
-        """`run`, then write what it measured into the bench file and go on with that."""
-        require_own_file(self.bench)
+        Args:
+            name: As in `nvpulse run NAME`, or a plan from `plan_shots`.
+            sequence: For a protocol that takes one; for "compare", a list of them.
+            **keywords: The protocol's own flags; for a sequence those of `timed`, and `require`
+                and `strict` as in `check`; and these.
+
+                - `averages`: passes through all points; 4, unless `time` or `precision` is given.
+                - `repetitions`: of each shot in one pass, at most; by default the bench's.
+                - `time`: seconds, or text like "10 min", after which the run ends. It is the
+                  wall's time on hardware, and the playing time in an emulated run.
+                - `precision`: the run ends when no error bar is larger.
+                - `db`: the QCoDeS database. Without one, nothing is stored.
+                - `resume`: true for the newest unfinished run with these settings, or a run's id.
+                - `note`: text to store with the run.
+                - `save`: write the calibration into the bench file, as `calibrate` does.
+                - `between`: called with a pause between two readings, while the outputs are off.
+                - `points_per_upload`: by default as many as fit.
+                - `longest_piece`: the longest that one call of the detector plays; 2 s.
+                - `force`: overrule a failed rule or dry run, but never a limit.
+                - `progress`: called with the work done and the whole.
+                - `announce`: called with a sentence on the expected duration, instead of logging.
+
+        Examples:
+            >>> with nv.emulate(sample={"fields": ["0 Hz"]}) as lab:
+            ...     round(lab.run("rabi", precision=0.001).fit["t90"] * 1e9)
+            10
+        """
+        if keywords.pop("save", False):
+            return self.calibrate(name, sequence=sequence, **keywords)
+        options = Options(**{key: keywords.pop(key) for key in OPTIONS if key in keywords})
+        demands = keywords.pop("require", None) or (), keywords.pop("strict", False)
+        if isinstance(name, Plan):
+            refuse_unknown([*keywords, *["sequence"] * (sequence is not None)], SHARED_KEYWORDS)
+            return self._take(OWN_SHOTS, planning.with_demands(name, *demands), options)
+        given = planning.arguments(name, self.bench, sequence, keywords, SHARED_KEYWORDS)
+        older, plan = self._older_run(name, given, options)
+        plan = plan or planning.find_protocol(name).plan(self.bench, **given)
+        plan = planning.with_demands(plan, *demands)
+        if older and self._as_recorded and (twin := self._as_recorded(self.bench, older)):
+            with twin:
+                return twin._take(name, plan, options)
+        return self._take(name, plan, options)
+
+    def calibrate(self, name: str | Plan, **keywords: Any) -> Result:
+        """A calibration that is measured, written into the bench file, and used from then on.
+
+        Args:
+            name: A calibration, like "odmr" or "rabi".
+            **keywords: As for `run`.
+
+        Examples:
+            >>> import shutil
+            >>> mine = shutil.copyfile(nv.load_bench("awg70002a").path, "my-bench.yaml")
+            >>> with nv.emulate(mine, {"fields": ["0 Hz"]}) as lab:
+            ...     lab.calibrate("rabi").passed
+            True
+        """
+        require_savable(self.bench, hardware=self._simulation is None)
         result = self.run(name, **keywords)
         result.save_calibration()
-        self.close()
-        self._site = self._open_site(load_bench(self.bench.path))
-        self._is_open = True
+        self._is_open = False
+        self.rig.close()
+        self._open(load_bench(self.bench.path))
         return result
 
     def parameters(
         self, sequence: SequenceLike, *, name: str = "sequence", snap: bool = False, **options: Any
     ) -> SequenceParameters:
-        """QCoDeS parameters `lambda_`, `tau`, `cycles` and `polarization`, for your own `dond`."""
-        _refuse_unknown("parameters", options, _OPTIONS)
-        timed, chosen = as_timed(sequence, shape=self.bench.shape), Options(**options)
+        """QCoDeS parameters `lambda_`, `tau`, `cycles` and `polarization`, for your own `dond`.
+
+        Args:
+            sequence: A library name, a path or a sequence.
+            name: The QCoDeS name of their owner.
+            snap: Whether each λ moves to the nearest that the clock reaches exactly.
+            **options: Keywords of `run`, which hold for every point.
+
+        Examples:
+            >>> with nv.emulate(sample="pair") as lab:
+            ...     knobs = lab.parameters("xy8")
+            ...     knobs.cycles(0)
+            ...     round(knobs.polarization()[0])
+            1
+        """
+        refuse_unknown(options, (*OPTIONS, *TIMING_KEYWORDS))
+        timing = {key: options.pop(key) for key in TIMING_KEYWORDS if key in options}
+        cycle = timed(sequence, shape=self.bench.shape, **timing)
+        chosen = Options(**{"announce": lambda _: None, **options})
 
         def plan(**point: Any) -> Plan:
             return sweep.plan(
-                self.bench, timed, snap=snap and point["lambdas"] is not None, **point
+                self.bench, cycle, snap=snap and point["lambdas"] is not None, **point
             )
 
         def measure_point(point: Plan) -> Result:
-            return measure(self._open(), "sweep", point, chosen, repeatable=False)
+            return self._take("sweep", point, chosen, repeatable=False)
 
-        return SequenceParameters(name, timed, plan, measure_point)
+        return SequenceParameters(name, cycle, plan, measure_point)
 
     def close(self) -> None:
-        self._is_open = False
-        self.rig.close()
+        """Close the instruments, and leave them to others. A `with` block does it for you.
+
+        Examples:
+            >>> nv.emulate(sample="pair").close()
+        """
+        self.__exit__(None, None, None)
 
     def __enter__(self) -> Self:
         return self
@@ -111,23 +218,42 @@ class Lab:
         self, kind: object, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
         self._is_open = False
-        self.rig.__exit__(kind, error, traceback)
+        with self._at_close:
+            self.rig.__exit__(kind, error, traceback)
 
     def __repr__(self) -> str:
-        simulation = self._site.simulation
+        simulation = self._simulation
         where = f"emulated, with {simulation['sample']['name']}" if simulation else "hardware"
         return f"<Lab on {self.bench.name!r}: {where}>"
 
-    def _open(self) -> Site:
+    def _open(self, bench: Bench) -> None:
+        self._rig = self._open_rig(bench)
+        # An emulated rig has replaced instruments, and a real one may have been given addresses.
+        self._bench = bench if self._simulation else cast(Bench, self._rig.bench)
+        self._is_open = True
+
+    def _take(self, name: str, plan: Plan, options: Options, *, repeatable: bool = True) -> Result:
         if not self._is_open:
             raise InputError("This bench is closed. Measure inside its `with` block.")
-        return self._site
+        how = (self.rig, self.bench, self._simulation, name, plan, options, repeatable)
+        return Measurement(*how).take()
 
-
-def _refuse_unknown(name: str, keywords: Iterable[str], known: Collection[str]) -> None:
-    for key in keywords:
-        if key not in known:
-            raise InputError(f"{name} takes no {key!r}. {suggest(key, known)}")
+    def _older_run(
+        self, name: str, given: Mapping[str, Any], options: Options
+    ) -> tuple[Record | None, Plan | None]:
+        """The run of format 1 that is to be resumed, if it is one, and its plan."""
+        if not options.resume or options.db is None:
+            return None, None
+        records = [
+            record
+            for run_id, record in unfinished_records(options.db, name)
+            if options.run_id in (None, run_id)
+            and (record.simulation is None) == (self._simulation is None)
+        ]
+        if all(record.format > 1 for record in records):
+            return None, None
+        record, plan = next(planning.as_recorded(self.bench, records, given), (None, None))
+        return record if record and record.format == 1 else None, plan
 
 
 def emulate(
@@ -136,31 +262,77 @@ def emulate(
     *,
     seed: int = 0,
     spins: int | None = None,
+    size: int | None = None,
     draws: int | None = None,
     engine: str = "auto",
     scheduler: Scheduler = None,
 ) -> Lab:
-    """The bench's own drivers on emulated instruments, with simulated spins and shot noise.
+    """A bench's own drivers on emulated instruments, with simulated spins and shot noise.
 
     No address in the bench file is used.
+
+    Args:
+        bench: A built-in bench, a bench file, or a loaded bench.
+        sample: The simulated diamond: a built-in sample, a sample file, or its keys.
+        seed: Of the spins' draws and of the noise.
+        spins: Simulate an isolated cube of so many spins, instead of the infinite diamond.
+        size: The spins that stand for the infinite diamond in each draw.
+        draws: How many draws of an ensemble to average.
+        engine: The spin engine; "auto" picks the fastest.
+        scheduler: A Dask scheduler to compute on.
+
+    Examples:
+        >>> with nv.emulate("pulseblaster", "pair") as lab:
+        ...     lab.measure("xy8", 2, tau="200 ns").passed
+        True
     """
-    diamond = Diamond(load_sample(sample), seed, spins, draws, engine, scheduler).settled()
-    simulation = {key: getattr(diamond, key) for key in ("seed", "spins", "draws", "engine")}
-    simulation["sample"] = diamond.sample.to_dict()
-    return Lab(load_bench(bench), lambda b: Site(EmulatedRig(b, diamond), b, simulation))
+    asked = {"spins": spins, "size": size, "draws": draws}
+    numerics = Numerics(engine=engine, seed=seed, scheduler=scheduler, **asked)
+    diamond = emulated_diamond(load_sample(sample), numerics)
+
+    def as_recorded(loaded: Bench, record: Record) -> Lab | None:
+        """What was left to a default is taken from the record, if the rest agrees with it."""
+        old = {**(record.simulation or {}), "seed": seed}
+        then = load_sample(old["sample"])
+        agrees = all(new in (None, old.get(key)) for key, new in asked.items())
+        is_same_sample = sample == then.name or then == diamond.sample
+        if not (agrees and is_same_sample and engine in ("auto", old["engine"])):
+            return None
+        same = emulated_diamond(then, replace(Numerics.from_dict(old), scheduler=scheduler))
+        return Lab(loaded, lambda each: EmulatedRig(each, same), old)
+
+    def open_rig(loaded: Bench) -> Rig:
+        return EmulatedRig(loaded, diamond)
+
+    return Lab(load_bench(bench), open_rig, diamond.to_dict(), as_recorded)
 
 
-def connect(bench: str | Path | Bench, addresses: Iterable[str] = ()) -> Lab:
+def connect(
+    bench: str | Path | Bench, addresses: Iterable[str] = (), *, traffic: str | Path | None = None
+) -> Lab:
     """The real instruments of a bench file. Each program passes a dry run before it is sent.
 
-    `addresses`, each like "awg=TCPIP0::...", override those in the file.
+    Until it is closed, other processes are refused these instruments.
+
+    Args:
+        bench: A bench file, or a loaded bench.
+        addresses: Each like "awg=TCPIP0::...", in place of those in the file.
+        traffic: A file in which to log what is said to the instruments.
+
+    Examples:
+        >>> with nv.connect("my-bench.yaml") as lab:  # doctest: +SKIP
+        ...     lab.run("rabi", time="1 min", db="today.db")
     """
     given = [addresses] if isinstance(addresses, str) else list(addresses)
 
-    def open_site(loaded: Bench) -> Site:
+    def open_rig(loaded: Bench) -> Rig:
         addressed = loaded.with_addresses(given)
         addressed.require_addresses()
         require_detector(addressed)
-        return Site(addressed.connect(), addressed)
+        return addressed.connect()
 
-    return Lab(load_bench(bench), open_site)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(log_traffic(traffic))
+        lab = Lab(load_bench(bench), open_rig)
+        lab._at_close.push(stack.pop_all())
+    return lab

@@ -1,221 +1,221 @@
 """One measurement from start to end: validate, acquire, store."""
 
 import contextlib
-import json
 import logging
-from collections.abc import Mapping
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from importlib.metadata import version
-from itertools import chain
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from nvpulse.drivers import Bench, Build, Rig
-from nvpulse.errors import CheckError, InputError, quote
-from nvpulse.experiments.acquisition.averaging import Between, Tally, readings, require_conditions
+from nvpulse.drivers import Bench, Rig
+from nvpulse.drivers.calibration import calibration_warnings
+from nvpulse.errors import CheckError, InputError
+from nvpulse.experiments.acquisition.averaging import Averaging
 from nvpulse.experiments.acquisition.batches import Batch, make_batches
+from nvpulse.experiments.acquisition.conditions import require_conditions
 from nvpulse.experiments.acquisition.detector import Detector
+from nvpulse.experiments.acquisition.meter import Meter
+from nvpulse.experiments.acquisition.options import Options
 from nvpulse.experiments.acquisition.plan import Plan
+from nvpulse.experiments.acquisition.schedule import Schedule
+from nvpulse.experiments.acquisition.statistics import Signal
+from nvpulse.experiments.acquisition.tally import Reading, Tally
+from nvpulse.experiments.analysis.stored_fit import stored_fit
+from nvpulse.experiments.protocols import BUILT_IN
+from nvpulse.experiments.recording import (
+    distinct_builds,
+    ended,
+    expectation,
+    new_record,
+    with_notes,
+)
 from nvpulse.experiments.result import Result
-from nvpulse.experiments.storage.database import StoredRun, open_database, run_to_resume
-from nvpulse.experiments.storage.record import Record, encoded
-from nvpulse.experiments.upload import objections
-from nvpulse.sequences import to_toml
-from nvpulse.types import Progress
+from nvpulse.experiments.storage.record import Record
+from nvpulse.experiments.storage.table import SUMS, SUMS_IN_FORMAT_1
+from nvpulse.experiments.storage.writer import RunWriter, Vitals, new_run, resumed_run
+from nvpulse.experiments.upload import failed_rules, objections
+from nvpulse.keywords import for_caller
 
 _log = logging.getLogger("nvpulse")
+_FITTING_SHARE = 0.02
+"""Of a run's time, at most, goes into keeping a lab's own fit up to date for the live page."""
 
 
-@dataclass(frozen=True)
-class Options:
-    """How any protocol is acquired.
+@dataclass
+class Measurement:
+    """A `plan` on an open `rig`. `bench` is as its file has it, whatever `simulation` stands in.
 
-    Each of the `averages` plays every shot `repetitions` times (by default, as the bench says).
-    `db` names the QCoDeS database; without one nothing is stored. `resume` is true for the newest
-    unfinished run there, or a run's id. `between` is called between two readings of the detector,
-    and `points_per_upload` limits the points in one. `force` overrules a failed rule or dry run.
+    Simulated noise depends on the seed and the plan alone if the measurement is `repeatable`.
     """
-
-    averages: int = 4
-    repetitions: int | None = None
-    db: str | Path | None = None
-    resume: bool | int = False
-    between: Between | None = None
-    points_per_upload: int | None = None
-    force: bool = False
-    progress: Progress | None = None
-
-    def __post_init__(self) -> None:
-        for name, most in (
-            ("averages", 10**6),
-            ("repetitions", 10**12),
-            ("points_per_upload", 10**6),
-        ):
-            count = getattr(self, name)
-            if count is None and name != "averages":
-                continue
-            if not isinstance(count, Integral) or not 1 <= int(count) <= most:
-                raise InputError(
-                    f"{name}: {quote(count)} is not a whole number from 1 to {most:,}."
-                )
-            object.__setattr__(self, name, int(count))
-        if self.resume and self.db is None:
-            raise InputError("Only a stored run can be resumed. Name its database with db=.")
-
-
-@dataclass(frozen=True)
-class Site:
-    """An open `rig`, the `bench` as its file has it, and what is simulated, if anything."""
 
     rig: Rig
     bench: Bench
-    simulation: Mapping[str, Any] | None = None
+    simulation: Mapping[str, Any] | None
+    protocol: str
+    plan: Plan
+    options: Options
+    repeatable: bool = True
 
+    def __post_init__(self) -> None:
+        self._meter = Meter(self.options.progress)
+        self._detector = Detector(self.rig, self.options.longest_piece)
+        self._batches = make_batches(self.plan, self.bench, self.options.points_per_upload)
+        self._trials = make_batches(self.plan.trial[0], self.bench) if self.plan.trial else ()
+        self._fit_due = 0.0
 
-def measure(
-    site: Site, protocol: str, plan: Plan, options: Options, *, repeatable: bool = True
-) -> Result:
-    """Nothing is uploaded before every point has passed. Simulated noise depends on the seed and
-    the plan alone if the measurement is `repeatable`."""
-    counts_photons = Detector(site.rig).counts_photons
-    batches = make_batches(plan, site.bench, options.points_per_upload)
-    require_conditions(site.rig, batches)
-    trials = make_batches(plan.trial[0], site.bench) if plan.trial else ()
-    objected = _objections(site, plan, (*batches, *trials), options.force)
-    record = _record(site, protocol, plan, batches, options, counts_photons, objected)
-    tally = Tally(plan.layout, batches, counts_photons=counts_photons)
-    with contextlib.ExitStack() as stack:
-        run = None
-        if options.db is not None:
-            connection = stack.enter_context(open_database(options.db, create=not options.resume))
-            run = _open_run(connection, site, record, tally, options.resume)
-        _acquire(site.rig, tally, run, record, options, repeatable)
-        problems = record.problems + tally.problems()
-        if plan.trial:
-            trial = Tally(plan.trial[0].layout, trials, counts_photons=counts_photons)
-            _acquire(site.rig, trial, None, record, replace(options, progress=None), repeatable)
-            problems += plan.trial[1](trial.data())
-        record = replace(record, problems=problems)
-        if run and not run.dataset.completed:
-            run.finish(record.problems)
-    return Result(
-        tally.data(),
-        record,
-        run.run_id if run else None,
-        None if options.db is None else Path(options.db).absolute(),
-        _played=(plan, batches, site.bench),
-    )
-
-
-def _open_run(connection: Any, site: Site, record: Record, tally: Tally, resume: int) -> StoredRun:
-    if not resume:
-        return StoredRun.create(
-            connection, record, tally.layout, site.rig.station.snapshot(update=False)
+    def take(self) -> Result:
+        """Nothing is uploaded before every point has passed."""
+        options, plan = self.options, self.plan
+        if plan.futile and not (options.force or options.resume):
+            raise InputError(f"{plan.futile} --force plays it anyway.")
+        require_conditions(self.rig, self._batches)
+        record = new_record(
+            *(self.protocol, plan, self._batches, self.bench, self.simulation, options),
+            counts_photons=self._detector.counts_photons,
         )
-    run = run_to_resume(connection, record, None if resume is True else resume)
-    for sums in run.readings():
-        tally.add(sums)
-    return run
+        if not options.resume:
+            self._announce(record, record.playing_time)
+        with self.rig.reserved(), self._stored(record := self._vetted(record)) as run:
+            record = with_notes(run.record, *record.notes) if run else record
+            tally, elapsed = self._tally(plan, self._batches, record, run)
+            if run and run.completed:
+                message = f"Run {run.run_id} was finished already, so nothing was measured now."
+                _log.warning("%s", message)
+                record = with_notes(run.record, message)
+            else:
+                record = self._finish(tally, elapsed, record, run)
+        self._meter.finish()
+        return Result(
+            tally.data(),
+            record,
+            run.run_id if run else None,
+            None if options.db is None else Path(options.db).absolute(),
+            _played=(plan, self._batches, self.bench),
+            note=run.note if run else options.note,
+        )
 
+    def _announce(self, record: Record, seconds: float) -> None:
+        is_emulated = self._detector.is_instant
+        text = for_caller(expectation(record, self.plan, seconds, is_emulated=is_emulated))
+        if self.options.announce:
+            self.options.announce(text)
+        else:
+            _log.log(logging.INFO if is_emulated else logging.WARNING, "%s", text)
 
-def _acquire(
-    rig: Rig,
-    tally: Tally,
-    run: StoredRun | None,
-    record: Record,
-    options: Options,
-    repeatable: bool,
-) -> None:
-    progress = options.progress or (lambda done, total: None)
-    numbers = range(tally.readings, options.averages * len(tally.batches))
-    progress(numbers.start, numbers.stop)
-    taken = readings(
-        rig,
-        tally.batches,
-        numbers,
-        record.repetitions,
-        between=options.between,
-        repeatable=repeatable,
-    )
-    try:
-        with contextlib.closing(taken):
-            for number, sums in enumerate(taken, numbers.start):
-                index = tally.add(sums)
+    def _vetted(self, record: Record) -> Record:
+        """Objections stop a run on hardware. An emulated one goes on, to show what they do."""
+        if self.simulation is None:
+            warnings = calibration_warnings(self.bench)
+            for warning in warnings:
+                _log.warning("%s", warning)
+            record, found = with_notes(record, *warnings), self._rehearse(record)
+            if found and not self.options.force:
+                lines = ["Nothing was uploaded.", *found, "--force measures anyway."]
+                raise CheckError("\n".join(lines))
+        else:
+            found = failed_rules(self.plan.rules)
+        if not self.options.force:
+            return replace(record, problems=found)
+        overruled = (f"Overruled: {problem}" for problem in found)
+        return replace(with_notes(record, *overruled), forced=bool(found))
+
+    def _rehearse(self, record: Record) -> list[str]:
+        began = time.monotonic()
+
+        def rehearsed(done: float, total: float) -> None:
+            self.rig.obey_stop()
+            left = (time.monotonic() - began) * (total / done - 1)
+            self._meter.expect(left + record.playing_time)
+
+        builds = distinct_builds((*self._batches, *self._trials))
+        return objections(self.bench, builds, self.plan.rules, rehearsed)
+
+    def _stored(self, record: Record) -> AbstractContextManager[RunWriter | None]:
+        options = self.options
+        if options.db is None:
+            return contextlib.nullcontext()
+        if options.resume:
+            return resumed_run(options.db, record, options.run_id, options.note)
+        snapshot = self.rig.station.snapshot(update=False)
+        return new_run(options.db, record, self.plan.layout, snapshot, options.note)
+
+    def _tally(
+        self, plan: Plan, batches: tuple[Batch, ...], record: Record, run: RunWriter | None
+    ) -> tuple[Tally, float]:
+        """With what the `run` holds already, and the seconds that this took."""
+        signal = Signal(record.counts_photons, batches[0].gates.windows, plan.ratios)
+        columns = SUMS_IN_FORMAT_1 if record.format == 1 else len(SUMS)
+        tally, elapsed = Tally(plan.layout, batches, signal, record.repetitions, columns), 0.0
+        for stored in run.readings() if run and self.options.resume else ():
+            extra = stored.extra or {}
+            tally.begin(extra.get("batch", stored.number % len(batches)))
+            tally.add(stored.sums, stored.repetitions or record.repetitions)
+            elapsed = extra.get("elapsed", tally.playing_time)
+        return tally, elapsed
+
+    def _finish(
+        self, tally: Tally, elapsed: float, record: Record, run: RunWriter | None
+    ) -> Record:
+        real_time = not self._detector.is_instant
+        schedule = Schedule(tally, record, self.plan.race, real_time=real_time, elapsed=elapsed)
+        if self.options.resume:
+            self._announce(record, schedule.seconds_left())
+        with self._pieces(tally, schedule) as pieces:
+            for reading, vitals in pieces:
                 if run:
-                    run.add_reading(number, sums, tally.batches[index].points, tally.values(index))
-                progress(number + 1, numbers.stop)
-    except BaseException:
+                    run.add_reading(
+                        reading.number,
+                        reading.sums,
+                        tally.batches[reading.batch].points,
+                        tally.values(reading.batch),
+                        repetitions=reading.repetitions,
+                        extra={"batch": reading.batch, "elapsed": schedule.elapsed},
+                        vitals=vitals,
+                    )
+                    self._refit(tally, run)
+        record = with_notes(ended(record, tally, schedule), *self.rig.notes)
+        record = replace(record, problems=record.problems + self._trial_problems(tally, record))
+        record = self._with_own_fit(tally, record)
         if run:
-            _log.warning(
-                "Run %d of %s keeps what was measured. Add --resume to carry on.",
-                run.run_id,
-                options.db,
-            )
-        raise
+            run.finish(record)
+        return record
 
+    def _pieces(
+        self, tally: Tally, schedule: Schedule
+    ) -> AbstractContextManager[Iterator[tuple[Reading, Vitals]]]:
+        loop = Averaging(
+            self.rig,
+            self._detector,
+            tally,
+            schedule,
+            self._meter,
+            self.options.between,
+            self.repeatable,
+        )
+        return contextlib.closing(loop.pieces())
 
-def _builds(batches: tuple[Batch, ...]) -> list[Build]:
-    return list({batch.build.name: batch.build for batch in batches}.values())
+    def _trial_problems(self, main: Tally, record: Record) -> list[str]:
+        """The trial gets as many repetitions as the points themselves got."""
+        if not self.plan.trial:
+            return []
+        plan, judge = self.plan.trial
+        if record.time or record.precision:
+            halves = {"averages": 2, "repetitions": -(-max(main.played) // 2)}
+            record = replace(record, time=None, precision=None, **halves)
+        tally, _ = self._tally(plan, self._trials, record, None)
+        schedule = Schedule(tally, record, real_time=not self._detector.is_instant)
+        with self._pieces(tally, schedule) as pieces:
+            for _ in pieces:
+                pass
+        return judge(tally.data())
 
+    def _refit(self, tally: Tally, run: RunWriter) -> None:
+        if self.protocol not in BUILT_IN and (began := time.monotonic()) >= self._fit_due:
+            run.update(self._with_own_fit(tally, run.record))
+            self._fit_due = began + max((time.monotonic() - began) / _FITTING_SHARE, 1)
 
-def _objections(site: Site, plan: Plan, batches: tuple[Batch, ...], force: bool) -> list[str]:
-    """On hardware they stop the run. An emulated one goes on, to show what a failed rule does."""
-    if site.simulation is not None:
-        failed = (rule for report in plan.rules for rule in report.rules.values() if rule.failed)
-        return list(dict.fromkeys(rule.problem for rule in failed))
-    found = objections(site.bench, _builds(batches), plan.rules)
-    if found and not force:
-        raise CheckError("\n".join(["Nothing was uploaded.", *found, "--force measures anyway."]))
-    return found
-
-
-def _record(
-    site: Site,
-    protocol: str,
-    plan: Plan,
-    batches: tuple[Batch, ...],
-    options: Options,
-    counts_photons: bool,
-    problems: list[str],
-) -> Record:
-    builds = _builds(batches)
-    overruled = [f"Overruled: {problem}" for problem in problems if options.force]
-    notes = chain(plan.notes, *(r.notes for r in plan.rules), *(build.notes for build in builds))
-    rounded = chain(*(t.roundings for t in plan.timings), *(b.program.roundings for b in builds))
-    repetitions = options.repetitions or site.bench.settings.repetitions
-    simulation = dict(site.simulation or {})
-    content = {
-        "version": version("nvpulse"),
-        "protocol": protocol,
-        "sequence": _sequence_text(plan),
-        "settings": encoded(plan.settings),
-        "facts": plan.facts,
-        "bench_name": site.bench.name,
-        "bench": {k: e.model_dump(exclude_none=True) for k, e in site.bench.instruments.items()},
-        "programs": [batch.build.name for batch in batches],
-        "uploads": [build.to_dict() for build in builds],
-        "rules": [report.to_dict() for report in plan.rules],
-        "rounding": list(dict.fromkeys(map(str, (*plan.roundings, *rounded)))),
-        "notes": list(dict.fromkeys((*notes, *overruled))),
-        "problems": [] if options.force else problems,
-        "forced": bool(overruled),
-        "averages": options.averages,
-        "repetitions": repetitions,
-        "points_per_upload": options.points_per_upload,
-        "playing_time": options.averages * repetitions * sum(batch.seconds for batch in batches),
-        "counts_photons": counts_photons,
-        "seed": simulation.pop("seed", None),
-        "simulation": simulation or None,
-    }
-    # As it will read back, so that a resumed run compares equal.
-    return Record(**json.loads(json.dumps(content, default=str)))
-
-
-def _sequence_text(plan: Plan) -> str:
-    if (timed := plan.settings.get("sequence")) is None:
-        return ""
-    try:
-        return to_toml(replace(timed.sequence, tau=timed.tau, t90=timed.t90))
-    except InputError:
-        return str(timed.sequence.to_pulse_text())
+    def _with_own_fit(self, tally: Tally, record: Record) -> Record:
+        fit = None if self.protocol in BUILT_IN else Result(tally.data(), record).fit
+        return replace(record, fit=stored_fit(fit)) if fit else record

@@ -1,35 +1,50 @@
 """A measurement, with its fit and everything known about how it was made."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nvpulse.display import Plottable
 from nvpulse.drivers import Bench
-from nvpulse.drivers.calibration import save_calibration
-from nvpulse.errors import CheckError, InputError
+from nvpulse.drivers.calibration import Origin, save_calibration
+from nvpulse.errors import CheckError, InputError, quote
 from nvpulse.experiments import export
 from nvpulse.experiments.acquisition.batches import Batch, make_batches
 from nvpulse.experiments.acquisition.plan import Plan
 from nvpulse.experiments.analysis.fitting import Fit, FitFailure
+from nvpulse.experiments.analysis.stored_fit import restored_fit
 from nvpulse.experiments.compilation import Compiled
+from nvpulse.experiments.planning import recorded_arguments
 from nvpulse.experiments.protocols import PROTOCOLS
 from nvpulse.experiments.protocols.sweep import DecayRates, decay_rates
-from nvpulse.experiments.storage.database import find_run, open_database
-from nvpulse.experiments.storage.record import Record, decoded
+from nvpulse.experiments.storage.catalogue import local_time
+from nvpulse.experiments.storage.connection import DEFAULT_DATABASE, open_database
+from nvpulse.experiments.storage.record import Record
+from nvpulse.experiments.storage.stored_run import find_run
 from nvpulse.experiments.storage.table import Data, Quantity, listed
 from nvpulse.types import Reals
-
-DEFAULT_DATABASE = "nvpulse.db"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Plottable):
-    """`result[name]` is short for `result.data[name]`.
+    """A measurement, with its fit and how it was made. `result[name]` is `result.data[name]`.
 
-    `stored` is what the dataset holds, and `data` has what a protocol derives from it as well.
-    `prediction` is set by `predict`.
+    Args:
+        stored: What the dataset holds. `data` has what a protocol derives from it as well.
+        record: The settings, bench, programs and notes of the run.
+        run_id: Its number in the database, if it is stored.
+        db: That database.
+        prediction: The values that `predict` expects.
+        note: The operator's own note.
+
+    Examples:
+        >>> with nv.emulate(sample="pair") as lab:
+        ...     result = lab.measure("xy8", [0, 2, 4])
+        >>> result["cycles"], result.data.error("polarization_x").shape
+        (array([0., 2., 4.]), (3,))
     """
 
     _view = "measurements.measurement"
@@ -40,13 +55,15 @@ class Result(Plottable):
     db: Path | None = None
     prediction: Data | None = None
     _played: tuple[Plan, tuple[Batch, ...], Bench] | None = None
+    note: str = ""
 
     def __getitem__(self, name: str) -> Reals:
         return self.data[name]
 
     @cached_property
     def data(self) -> Data:
-        return PROTOCOLS[self.record.protocol].derive(self.stored)
+        protocol = PROTOCOLS.get(self.record.protocol)
+        return protocol.derive(self.stored) if protocol else self.stored
 
     @property
     def sequence_name(self) -> str:
@@ -62,17 +79,41 @@ class Result(Plottable):
 
     @property
     def is_complete(self) -> bool:
-        return bool((self["averages"] == self.record.averages).all())
+        """Whether the run has reached its end. If not, it can be resumed."""
+        return bool(self.record.ended_by or (self["averages"] == self.record.averages).all())
 
     @cached_property
     def fit(self) -> Fit | None:
-        """None for a sweep, which has `rates`."""
-        analyse = PROTOCOLS[self.record.protocol].fit
-        facts = {**self.record.facts, "repetitions": self.record.repetitions}
-        try:
-            return analyse(self.data, facts) if analyse else None
-        except FitFailure as failure:
-            return Fit(problem=str(failure))
+        """None for a sweep, which has `rates`. Without its code, a lab's own fit is as stored."""
+        record, protocol = self.record, PROTOCOLS.get(self.record.protocol)
+        if protocol and protocol.fit:
+            try:
+                found = protocol.fit(self.data, {**record.facts, "repetitions": record.repetitions})
+            except FitFailure as failure:
+                found = Fit(problem=str(failure))
+        elif record.fit:
+            found = restored_fit(record.fit)
+        else:
+            return None
+        return replace(found, data=self.data)
+
+    @property
+    def ranking(self) -> list[dict[str, Any]]:
+        """Of "compare": each sequence's `name`, `t80` and `error` in seconds, the longest first."""
+        return list(self.fit.details.get("ranking", ())) if self.fit else []
+
+    @property
+    def averages(self) -> float:
+        """As asked for; or of the most measured point, if something else ends the run."""
+        record = self.record
+        if record.time or record.precision or record.ended_by == "race":
+            return float(np.nan_to_num(self["averages"]).max())
+        return record.averages
+
+    @property
+    def can_replay(self) -> bool:
+        """Whether `played` is known: not so for a lab's own protocol that is not registered."""
+        return bool(self._played) or self.record.protocol in PROTOCOLS
 
     @cached_property
     def rates(self) -> DecayRates | None:
@@ -84,8 +125,13 @@ class Result(Plottable):
         """The plan, its uploads and the bench. For a run that was read back they are made anew."""
         if self._played:
             return self._played
+        if not self.can_replay:
+            raise InputError(
+                f"The shots of this run come from {quote(self.record.protocol)}, whose code is not "
+                "loaded here. Register that protocol first; nvpulse runs no code by itself."
+            )
         bench = self.record.load_bench()
-        plan = PROTOCOLS[self.record.protocol].plan(bench, **decoded(self.record.settings))
+        plan = PROTOCOLS[self.record.protocol].plan(bench, **recorded_arguments(self.record))
         return plan, make_batches(plan, bench, self.record.points_per_upload), bench
 
     @property
@@ -118,39 +164,50 @@ class Result(Plottable):
             raise InputError("Only a run that has just been measured can be saved. Repeat it.")
         if self.problems:
             raise CheckError("\n".join(["Nothing was saved.", *self.problems]))
+        if self.fit:
+            self.fit.require_calibration()
         if not (self.fit and self.fit.calibration):
             raise InputError(
                 f"{self.record.protocol} calibrates nothing. Use odmr, rabi, ramsey or pulse-error."
             )
-        is_emulated = self.record.simulation is not None
-        return save_calibration(self._played[2], self.fit.calibration, pin_line=is_emulated)
+        origin = Origin(self.record.protocol, self.run_id, self.db, self.record.simulation is None)
+        return save_calibration(
+            self._played[2], self.fit.calibration, errors=self.fit.calibration_error, origin=origin
+        )
 
     def to_xarray(self) -> Any:
+        """The values, errors and metadata as an xarray dataset."""
         return export.to_xarray(self)
 
-    def export(self, path: str | Path) -> Path:
-        """Write a netCDF (.nc) or CSV (.csv) file."""
-        return export.export(self, path)
+    def export(self, path: str | Path, *, overwrite: bool = False) -> Path:
+        """Write `path` as netCDF (.nc) or CSV (.csv); over another kind of file if `overwrite`."""
+        return export.export(self, path, overwrite=overwrite)
 
     def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
         record, data = self.record, self.data
-        kept = ("protocol", "averages", "repetitions", "seed", "uploads", "rounding", "notes")
+        kept = ("protocol", "repetitions", "seed", "uploads", "rounding", "notes")
         content = {
             "passed": self.passed,
             "problems": list(self.problems),
             "run_id": self.run_id,
             "db": self.db and str(self.db),
             "complete": self.is_complete,
+            "note": self.note,
             "sequence": self.sequence_name or None,
             "bench": record.bench_name,
             "hardware": record.simulation is None,
             "sample": record.simulation and record.simulation["sample"]["name"],
             "playing_time_s": record.playing_time,
+            "started": record.started,
+            "ended_by": record.ended_by,
+            "averages": self.averages,
             **{key: getattr(record, key) for key in kept},
             "axes": [axis.name for axis in data.axes],
             "units": {q.name: q.unit for q in self.quantities},
             "data": data.to_dict(),
-            **(self.fit.to_dict() if self.fit else self._sweep_keys()),
+            **(self.fit.to_dict() if self.fit else {}),
+            **(self._sweep_keys() if record.protocol == "sweep" else {}),
         }
         return content | ({"prediction": self.prediction.to_dict()} if self.prediction else {})
 
@@ -177,15 +234,41 @@ class Result(Plottable):
 
 
 def load_run(run_id: int | None = None, db: str | Path = DEFAULT_DATABASE) -> Result:
-    """A stored run, finished or not. Without `run_id`, the newest."""
+    """A stored run, finished or not. No code that the database names is run.
+
+    Args:
+        run_id: Its number; by default the newest.
+        db: The QCoDeS database.
+
+    Examples:
+        >>> with nv.emulate(sample="pair") as lab:
+        ...     _ = lab.measure("xy8", [0, 2], db="today.db", note="first try")
+        >>> nv.load_run(db="today.db").note
+        'first try'
+    """
     with open_database(db) as connection:
         run = find_run(connection, run_id)
-        if run.record.protocol not in PROTOCOLS:
-            raise InputError(f"Run {run.run_id} is of a newer protocol. Upgrade nvpulse.")
-        return Result(run.data(), run.record, run.run_id, Path(db).absolute())
+        started = run.record.started or local_time(run.entry.started).isoformat(timespec="seconds")
+        record = replace(run.record, started=started)
+        return Result(run.data(), record, run.run_id, Path(db).absolute(), note=run.note)
 
 
 def load_readings(run_id: int | None = None, db: str | Path = DEFAULT_DATABASE) -> list[Reals]:
-    """The detector's raw sums [shot, (signal, reference)], one array for each time it was read."""
+    """The detector's raw sums [shot, (signal, reference)], for each upload in each pass.
+
+    The reference is NaN on a bench without a reference window.
+
+    Args:
+        run_id: The run's number; by default the newest.
+        db: The QCoDeS database.
+
+    Examples:
+        >>> with nv.emulate(sample="pair") as lab:
+        ...     _ = lab.measure("xy8", [0, 2], averages=3, db="today.db")
+        >>> np.shape(nv.load_readings(db="today.db"))
+        (3, 20, 2)
+    """
     with open_database(db) as connection:
-        return [sums[:, 1:3] for sums in find_run(connection, run_id).readings()]
+        run = find_run(connection, run_id)
+        gates = np.array([1, 1 if run.record.windows == 2 else np.nan])
+        return [reading.sums[:, 1:3] * gates for reading in run.readings()]

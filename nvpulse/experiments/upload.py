@@ -1,25 +1,46 @@
 """Sending a sequence to real instruments, once it has passed its check and a dry run."""
 
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from nvpulse.display import Displayable
 from nvpulse.drivers import Bench, Build, load_bench
+from nvpulse.drivers.calibration import calibration_warnings
+from nvpulse.drivers.traffic import log_traffic
 from nvpulse.errors import CheckError
 from nvpulse.experiments.compilation import Compiled, compile_sequence
 from nvpulse.experiments.dry_run import rehearse
 from nvpulse.experiments.emulated.rig import EmulatedRig
 from nvpulse.sequences import SequenceLike
+from nvpulse.simulators.spins import SampleLike
 from nvpulse.theory import RuleReport
+from nvpulse.theory.interactions import Interaction
+from nvpulse.theory.timing import Timing
 from nvpulse.types import Progress
+
+_log = logging.getLogger("nvpulse")
 
 
 @dataclass(frozen=True, repr=False)
 class Uploaded(Displayable):
-    """`sent` is False if the instruments already held the program. `forced` lists the
-    objections that were overruled."""
+    """What `upload` did.
+
+    Args:
+        compiled: The timing as played, its rules and its program.
+        sent: False if the instruments already held the program.
+        read_back: Whether they could all confirm what they hold.
+        started: Whether it is playing.
+        forced: The objections that were overruled.
+
+    Examples:
+        >>> with nv.serve("awg70002a") as emulators:
+        ...     address = emulators["awg"].connection["address"]
+        ...     nv.upload("xy4", "awg70002a", addresses=address).started
+        False
+    """
 
     _view = "instruments.uploaded"
 
@@ -44,19 +65,29 @@ class Uploaded(Displayable):
         }
 
 
+def failed_rules(rules: Iterable[RuleReport]) -> list[str]:
+    failed = (rule for report in rules for rule in report.rules.values() if rule.failed)
+    return list(dict.fromkeys(rule.problem for rule in failed))
+
+
 def objections(
-    bench: Bench, builds: Iterable[Build], rules: Iterable[RuleReport] = ()
+    bench: Bench,
+    builds: Sequence[Build],
+    rules: Iterable[RuleReport] = (),
+    progress: Progress | None = None,
 ) -> list[str]:
     """Every reason not to play these very builds on real instruments."""
-    found = [rule.problem for report in rules for rule in report.rules.values() if rule.failed]
+    found = failed_rules(rules)
     with EmulatedRig(bench) as rig:
-        for build in builds:
+        for done, build in enumerate(builds, start=1):
             found += map(str, rehearse(rig, build).mismatches)
             if build.changes_power and bench.settings.source is None:
                 found.append(
                     f"This t90 needs the source at {build.program.power:.2f} dBm, and the bench "
                     "names no `source` to set. Use the calibrated t90, or set the power by hand."
                 )
+            if progress:
+                progress(done, len(builds))
     return list(dict.fromkeys(found))
 
 
@@ -70,20 +101,57 @@ def upload(
     force: bool = False,
     require: str | Iterable[str] = (),
     strict: bool = False,
+    sample: SampleLike | None = None,
+    interaction: Interaction | None = None,
+    addresses: str | Iterable[str] = (),
+    traffic: str | Path | None = None,
     progress: Progress | None = None,
+    **timing: Unpack[Timing],
 ) -> Uploaded:
-    """Check, dry-run, send and read back. The outputs stay off unless `start` is true.
+    """A sequence checked, dry-run, sent to the real instruments and read back.
 
-    `force` overrules a failed rule or dry run, but never a limit.
+    It is refused while another command is using them.
+
+    Args:
+        sequence: A library name, a path or a sequence.
+        bench: A bench file, or a loaded bench.
+        cycles: The numbers of cycles; each gets a shot for every start and readout sign.
+        starts: The directions to prepare, like "+x".
+        start: Switch on and play, until `stop`. Otherwise the outputs stay off.
+        force: Overrule a failed rule or dry run, but never a limit.
+        require: Rules to demand besides the sequence's claims.
+        strict: Demand the rules' `best_start` reading too.
+        sample: A sample whose native interaction `couplings` count in.
+        interaction: That form by itself: "nv" (the default), "dipolar" or three numbers.
+        addresses: Each like "awg=TCPIP0::...", in place of those in the file.
+        traffic: A file in which to log what is said to the instruments.
+        progress: Called with the work done and the whole.
+        **timing: The keywords of `timed`.
+
+    Examples:
+        >>> with nv.serve("awg70002a") as emulators:
+        ...     address = emulators["awg"].connection["address"]
+        ...     nv.upload("xy8", "awg70002a", 10, tau="40 ns", addresses=address).sent
+        True
     """
-    bench = load_bench(bench)
+    bench = load_bench(bench).with_addresses(addresses)
     compiled = compile_sequence(
-        sequence, bench, cycles, starts=starts, require=require, strict=strict
+        sequence,
+        bench,
+        cycles,
+        starts=starts,
+        require=require,
+        strict=strict,
+        sample=sample,
+        interaction=interaction,
+        **timing,
     )
     problems = objections(bench, compiled.builds, [compiled.rules])
     if problems and not force:
         raise CheckError("\n".join(["Nothing was uploaded.", *problems, "--force uploads anyway."]))
-    with bench.connect() as rig:
+    for warning in calibration_warnings(bench):
+        _log.warning("%s", warning)
+    with log_traffic(traffic), bench.connect() as rig:
         sent = rig.load(compiled.builds[0], progress=progress)
         if start:
             rig.start()

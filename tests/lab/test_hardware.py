@@ -63,7 +63,9 @@ def hardware(bench_file, monkeypatch):
             adc = {"type": "my_lab.Digitizer", "init": init}
             instruments = {"awg": {**awg, "init": extra}, "adc": adc}
             return bench_file(
-                instruments=instruments, **({"detector": detector} if detector else {})
+                instruments=instruments,
+                repetitions=1000,
+                **({"detector": detector} if detector else {}),
             )
 
         yield write
@@ -78,7 +80,7 @@ def test_a_sweep_on_hardware_with_voltages(hardware, cli):
     noise = 0.005 * np.sqrt(2 * 1.81 / 200) / 0.2
     assert errors == pytest.approx(np.full_like(errors, noise), rel=0.15)
     assert np.abs(values - 0.5).max() < 4 * noise
-    with pytest.raises(InputError, match="--sample"):
+    with pytest.raises(InputError, match="sample="):
         predict(load_run())
     assert predict(load_run(), "trio").prediction.shape == (2, 3)
 
@@ -189,7 +191,7 @@ def test_a_calibration_and_a_protocol_on_hardware(own_bench, cli, monkeypatch):
         program = load_bench(path).build([readout_shot("xy8", 1, "+x", 1)]).program
         monkeypatch.setattr(Counter, "awg", emulators["awg"])
         monkeypatch.setattr(Counter, "line", simulated_line(program, 0))
-        words = ("--bench", path, "--hardware", "--averages", 1, "--json")
+        words = ("--bench", path, "--hardware", "--averages", 1, "--longest-piece", "1h", "--json")
         odmr = cli("run", "odmr", "--frequencies", "2.85GHz:2.89GHz:11", "--save", *words)
         sensed = cli("run", "ac-sense", "xy8", "--amplitudes", "0:50uT:7", *words)
         assert emulators["awg"].is_quiet

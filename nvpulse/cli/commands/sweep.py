@@ -3,14 +3,13 @@ from typing import Annotated
 
 import typer
 
-from nvpulse.cli import options, targets
-from nvpulse.cli.measuring import Flags, with_flags
+from nvpulse.cli import options
+from nvpulse.cli.measuring import Flags
 from nvpulse.errors import InputError, quote
 from nvpulse.theory.interactions import three_numbers
 from nvpulse.units import parse_time
 
 
-@with_flags
 def command(
     flags: Flags,
     sequence: options.SequenceArgument,
@@ -30,8 +29,9 @@ def command(
     snap: Annotated[
         bool, typer.Option("--snap", help="Move each λ to one that the clock reaches exactly.")
     ] = False,
-    keep_disorder: targets.KeepDisorder = None,
+    keep_disorder: options.KeepDisorder = None,
     t90: options.T90 = None,
+    tau_from: options.TauFrom = None,
     unit: options.Unit = None,
 ) -> None:
     """Measure x, y and z polarization against one or two of λ, couplings, τ and cycles.
@@ -43,13 +43,14 @@ def command(
     Examples:
       nvpulse sweep droid-r2d2 --lambda=-0.5:1:16 -o sweep.png
       nvpulse sweep droid-r2d2 --lambda=-0.5:1:7 --tau 25ns:45ns:3 --cycles 8
-      nvpulse sweep droid-r2d2 --lambda=0,0.5 --bench my-bench.yaml --hardware --resume
+      nvpulse sweep droid-r2d2 --lambda=0,0.5 --bench my-bench.yaml --hardware --time 10min
     """
     is_scan = taus is not None and any(sign in taus for sign in ",:")
-    shape = flags.loaded_bench.shape
+    timing = options.TimingFlags(None if is_scan else taus, t90, tau_from, unit=unit).keywords
     result = flags.measure(
         "sweep",
-        options.timed_sequence(sequence, None if is_scan else taus, t90, unit, shape),
+        sequence,
+        **{key: value for key, value in timing.items() if value is not None},
         lambdas=None if lambdas is None else options.parse_values(lambdas, "--lambda"),
         couplings=[triple for text in couplings for triple in _line(text)] if couplings else None,
         taus=options.parse_values(taus, "--tau", parse_time) if taus and is_scan else None,

@@ -1,16 +1,18 @@
 """Sharing uploads among the points of a plan."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 from math import isqrt
 
 from nvpulse.compiler import Shot
 from nvpulse.drivers import Bench, Build
-from nvpulse.errors import LimitError
+from nvpulse.drivers.build import halved
+from nvpulse.drivers.detectors.gates import Gates
 from nvpulse.experiments.acquisition.plan import Conditions, Plan
 
-_FEWEST_REFERENCES = 4
+FEWEST_REFERENCES = 4
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,11 @@ class Batch:
     def shots(self) -> int:
         return len(self.build.program.shots)
 
-    @property
+    @cached_property
+    def gates(self) -> Gates:
+        return Gates.of(self.build.program)
+
+    @cached_property
     def seconds(self) -> float:
         """How long it takes to play each shot once."""
         program = self.build.program
@@ -43,26 +49,21 @@ def make_batches(plan: Plan, bench: Bench, most_points: int | None = None) -> tu
             builds[key] = bench.build(shots)
         return builds[key]
 
-    def batches(points: range) -> Iterator[Batch]:
-        pairs = [pair for index in points for pair in plan.points[index].pairs]
+    def batch(indices: Sequence[int]) -> Batch:
+        pairs = [pair for index in indices for pair in plan.points[index].pairs]
         # Their noise enters every value, so more values deserve more references.
-        references = max(isqrt(len(pairs)), _FEWEST_REFERENCES) if plan.references else 0
+        references = max(isqrt(len(pairs)), FEWEST_REFERENCES) if plan.references else 0
         pairs += [plan.references] * references if plan.references else []
-        try:
-            built = build([shot for pair in pairs for shot in pair])
-        except LimitError as error:
-            if len(points) == 1 or any(each.kind != "memory" for each in error.violations):
-                raise
-            yield from batches(points[: len(points) // 2])
-            yield from batches(points[len(points) // 2 :])
-        else:
-            yield Batch(built, points, plan.points[points[0]].conditions, references)
+        built = build([shot for pair in pairs for shot in pair])
+        points = range(indices[0], indices[-1] + 1)
+        return Batch(built, points, plan.points[points[0]].conditions, references)
 
     found: list[Batch] = []
-    for _, group in groupby(range(len(plan.points)), lambda index: plan.points[index].conditions):
+    keys = [(point.conditions, point.group) for point in plan.points]
+    for _, group in groupby(range(len(keys)), keys.__getitem__):
         first, *others = group
         alike = range(first, first + len(others) + 1)
         size = most_points or len(alike)
         for start in range(0, len(alike), size):
-            found += batches(alike[start : start + size])
+            found += [each for _, each in halved(alike[start : start + size], batch)]
     return tuple(found)

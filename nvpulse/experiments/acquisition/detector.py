@@ -1,61 +1,164 @@
-"""Reading a bench's detector, and turning its readings into values with error bars."""
+"""Reading a bench's detector, in pieces short enough to interrupt, store and watch."""
+
+import contextlib
+import inspect
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from typing import Any
 
 import numpy as np
 from qcodes.parameters import ParameterBase
 
 from nvpulse.drivers import Bench, Rig
+from nvpulse.drivers.detectors.detector import GatedDetector
+from nvpulse.drivers.detectors.gates import Gates
 from nvpulse.errors import InputError, InstrumentError
-from nvpulse.experiments.storage.table import SUMS
+from nvpulse.experiments.acquisition.batches import Batch
 from nvpulse.types import Reals
+from nvpulse.units import format_time
+
+LONGEST_PIECE = 2.0
+"""Seconds for which one call of the detector plays at most, unless a pass is longer."""
+_BLOCKS = 16
+_POLL = 0.1
+_PATIENCE = 10.0
 
 
 class Detector:
     """The QCoDeS parameter that a bench names as its `detector`.
 
-    Its instrument's `arm(shots, repetitions)`, if it has one, is called while the generators are
-    stopped. Getting the parameter then waits for the gates and gives [shot, (signal, reference)],
-    summed over the repetitions, or several such blocks. The unit "counts" marks photon counts.
+    It belongs to a `GatedDetector`, or to an instrument of the lab's own. That instrument's
+    `arm(shots, repetitions)` is called while the generators are stopped, with `gates=` if it takes
+    that keyword. Getting the parameter then waits for the gates and gives [shot, window], summed
+    over the repetitions, or several such blocks. The unit "counts" marks photon counts.
+
+    The waiting is done in a thread, and given up after the instrument's `patience` in seconds
+    beyond three times the playing time; `patience = None` waits for ever, in the caller's thread.
+    After any fault its `disarm()` is called. An instrument without `arm` decides for itself how
+    long it reads.
     """
 
-    def __init__(self, rig: Rig) -> None:
+    def __init__(self, rig: Rig, longest_piece: float | None = None) -> None:
         self._rig = rig
         self.parameter: ParameterBase = rig.parameter(require_detector(rig.bench))
         self.counts_photons = str(getattr(self.parameter, "unit", "")).lower() == "counts"
+        root = self.parameter.root_instrument
+        self._gated = root if isinstance(root, GatedDetector) else None
+        self._arm = self._offered("arm")
+        self.is_instant = bool(self._offered("is_instant"))
+        self._longest = longest_piece or (math.inf if self.is_instant else LONGEST_PIECE)
 
     def reseed(self, *key: int) -> None:
         """Tie a simulated detector's noise to `key`, so that a resumed run meets the same."""
-        if reseed := getattr(self.parameter.root_instrument, "reseed", None):
+        if reseed := self._offered("reseed"):
             reseed(*key)
 
-    def read(self, shots: int, repetitions: int) -> Reals:
-        """Play the loaded program once armed, stop it, and give the `SUMS` of each shot."""
-        owners = (self.parameter.instrument, self.parameter.root_instrument)
-        arm = next((owner.arm for owner in owners if owner and hasattr(owner, "arm")), None)
-        with self._rig.guarded("Reading the detector"):
-            if arm:
-                arm(shots, repetitions)
-            self._rig.start()
-            reading = self._get()
-            self._rig.stop()
-            signal, reference = np.moveaxis(self._blocks(reading, shots), -1, 0)
-        terms = (np.ones_like(signal), signal, reference, signal**2, reference**2)
-        return np.stack([term.sum(axis=0) for term in (*terms, signal * reference)], axis=-1)
+    def pieces(self, batch: Batch, repetitions: int) -> Iterator[int]:
+        """The repetitions of each piece. They are as few and as alike as can be."""
+        most = max(int(min(self._longest / batch.seconds, repetitions)), 1)
+        if self._gated:
+            most = min(most, self._gated.most_repetitions(batch.gates))
+        elif not self._arm:
+            most = repetitions
+        while repetitions:
+            size = repetitions // -(-repetitions // most)
+            yield size
+            repetitions -= size
 
-    def _get(self) -> object:
+    def read(self, batch: Batch, repetitions: int) -> Reals:
+        """Play the loaded program and stop it. Gives [block, shot, window], or raises if spoilt."""
+        rig = self._rig
+        with self._disarmed_after_a_fault(), rig.guarded("Reading the detector"):
+            fetch = self._armed(batch.gates, repetitions)
+            rig.start()
+            try:
+                reading = fetch()
+            except Exception as error:
+                # QCoDeS appends "getting <name>", which would print the message as a tuple.
+                error.args = tuple(arg for arg in error.args if not str(arg).startswith("getting "))
+                self._blame_the_generators(error)
+                raise
+            rig.check()
+            rig.stop()
+            return self._blocks(reading, batch.gates)
+
+    def _offered(self, name: str, default: Any = None) -> Any:
+        """An attribute of the parameter's channel, or else of its instrument."""
+        owners = (self.parameter.instrument, self.parameter.root_instrument)
+        return next((getattr(owner, name) for owner in owners if hasattr(owner, name)), default)
+
+    def _armed(self, gates: Gates, repetitions: int) -> Callable[[], object]:
+        """Arm, and give the function that waits for the reading."""
+        if gated := self._gated:
+            gated.expect(gates, repetitions, _BLOCKS)
+            return lambda: self._wait_for(gated)
+        if not self._arm:
+            return self.parameter.get
+        wants_gates = "gates" in inspect.signature(self._arm).parameters
+        self._arm(gates.shots, repetitions, **({"gates": gates} if wants_gates else {}))
+        patience = self._offered("patience", _PATIENCE)
+        if self.is_instant or patience is None:
+            return self.parameter.get
+        return lambda: self._get_within(patience, gates, repetitions)
+
+    def _wait_for(self, detector: GatedDetector) -> Reals:
+        while not detector.wait(_POLL):
+            self._rig.obey_stop()
+        return detector.sums()
+
+    def _get_within(self, patience: float, gates: Gates, repetitions: int) -> object:
+        """A vendor's library may block for ever, and Python sees no Ctrl-C while it does."""
+        playing, reading = gates.duration * repetitions, Future[object]()
+
+        def get() -> None:
+            try:
+                reading.set_result(self.parameter.get())
+            except BaseException as error:
+                reading.set_exception(error)
+
+        allowed = patience + 3 * playing
+        deadline = time.monotonic() + allowed
+        threading.Thread(target=get, name="nvpulse detector", daemon=True).start()
+        while not wait([reading], _POLL).done:
+            self._rig.obey_stop()
+            if time.monotonic() > deadline:
+                raise InstrumentError(
+                    f"{self.parameter.full_name} timed out after {format_time(allowed, 2)}, though "
+                    f"its {gates.count * repetitions:,} gates play in {format_time(playing, 2)}. "
+                    "Check the gates' cable and level. If it is just slow, raise its `patience`"
+                )
+        return reading.result()
+
+    def _blame_the_generators(self, error: Exception) -> None:
+        """A generator that stopped, or plays something else, shows first as missing gates."""
         try:
-            return self.parameter.get()
-        except Exception as error:
-            # QCoDeS appends "getting <name>", which would print the message as a tuple.
-            error.args = tuple(each for each in error.args if not str(each).startswith("getting "))
+            self._rig.check()
+        except Exception as cause:
+            raise InstrumentError(f"{str(cause).rstrip('.')}. The detector: {error}") from error
+
+    @contextlib.contextmanager
+    def _disarmed_after_a_fault(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            if disarm := self._offered("disarm"):
+                with contextlib.suppress(Exception):  # the first fault is the one to report
+                    disarm()
             raise
 
-    def _blocks(self, reading: object, shots: int) -> Reals:
-        values = np.asarray(reading, dtype=float)
-        is_flat = values.ndim == 1 and values.size % (2 * shots) == 0
-        if not values.size or not (is_flat or values.shape[-2:] == (shots, 2)):
+    def _blocks(self, reading: object, gates: Gates) -> Reals:
+        values, shape = np.asarray(reading, dtype=float), (gates.shots, gates.windows)
+        is_flat = values.ndim == 1 and values.size % gates.count == 0
+        if not values.size or not (is_flat or values.shape[-2:] == shape):
+            order = (
+                "the signal gate before the reference" if gates.windows == 2 else "one gate each"
+            )
             raise InstrumentError(
-                f"it returned shape {values.shape} for {shots} shots. It must return "
-                f"({shots}, 2) or (blocks, {shots}, 2), with the signal gate before the reference"
+                f"it returned shape {values.shape} for {gates.shots} shots. It must return "
+                f"{shape} or (blocks, {gates.shots}, {gates.windows}), with {order}"
             )
         if not np.isfinite(values).all():
             raise InstrumentError("it returned values that are not finite")
@@ -64,52 +167,13 @@ class Detector:
                 "its unit is counts, but its values are not whole numbers of photons. Return "
                 "sums, or give the parameter another unit"
             )
-        return values.reshape(-1, shots, 2)
+        return values.reshape(-1, *shape)
 
 
 def require_detector(bench: Bench) -> str:
     if bench.settings.detector is None:
         raise InputError(
             f"Bench {bench.name} names no detector. Add `detector: INSTRUMENT.PARAMETER` to its "
-            "setup; docs/experiments.md says what that parameter must return."
+            "setup; docs/detectors.md has examples."
         )
     return bench.settings.detector
-
-
-def differences(sums: Reals, *, counts_photons: bool) -> tuple[Reals, Reals]:
-    """For each pair of shots, the difference of signal over reference, and its variance.
-
-    Photons are Poissonian. Anything else is judged by the scatter of its blocks, so that a single
-    block has no error bar.
-    """
-    blocks, signal, reference, signal2, reference2, both = sums.reshape(-1, 2, len(SUMS)).T
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if counts_photons:
-            # One reference for both shots halves the variance, and the pair plays side by side.
-            light = reference.mean(axis=0)
-            value = (signal[0] - signal[1]) / light
-            return value, signal.sum(axis=0) / light**2 + value**2 / (2 * light)
-        ratio = signal / reference
-        scatter = np.maximum(signal2 - 2 * ratio * both + ratio**2 * reference2, 0)
-        variance = np.where(blocks > 1, scatter * blocks / (blocks - 1), np.nan) / reference**2
-        return ratio[0] - ratio[1], variance.sum(axis=0)
-
-
-def normalised(sums: Reals, references: int, *, counts_photons: bool) -> tuple[Reals, Reals, float]:
-    """Values and standard errors, divided by the last `references` pairs' mean difference.
-
-    The third result is that mean in units of its own error: infinite if there are no references.
-    """
-    value, variance = differences(sums, counts_photons=counts_photons)
-    if not references:
-        return _finite(value), _finite(np.sqrt(variance)), np.inf
-    with np.errstate(divide="ignore", invalid="ignore"):
-        contrast = value[-references:].mean()
-        contrast_variance = variance[-references:].mean() / references
-        scaled = value[:-references] / contrast
-        error = np.sqrt(variance[:-references] + scaled**2 * contrast_variance) / abs(contrast)
-        return _finite(scaled), _finite(error), float(contrast / np.sqrt(contrast_variance))
-
-
-def _finite(values: Reals) -> Reals:
-    return np.where(np.isfinite(values), values, np.nan)

@@ -28,10 +28,15 @@ class Conditions:
 
 @dataclass(frozen=True)
 class Point:
-    """One pair for each channel."""
+    """One pair for each channel. Only neighbours in the same `group` share an upload."""
 
     pairs: tuple[Pair, ...]
     conditions: Conditions = Conditions()
+    group: int = 0
+
+
+Race = Callable[[Data], Iterable[int]]
+"""Gives the indices of the points that are still worth measuring, from the data so far."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,9 @@ class Plan:
     know. Differences are divided by that of the `references`, if there are any. `timings` and
     `rules` are those of each distinct cycle, and `roundings` what the plan itself rounded.
     A `trial` is a small plan to measure afterwards, and what its values say against this one.
+    With a `race`, the run ends when no point is worth measuring. With `ratios`, a value is the
+    first shot's signal over the second's, and the shots have no reference window. `futile` says
+    why the fit is bound to fail, if it is.
     """
 
     layout: Data
@@ -54,6 +62,9 @@ class Plan:
     roundings: tuple[Rounding, ...] = ()
     notes: tuple[str, ...] = ()
     trial: "tuple[Plan, Callable[[Data], list[str]]] | None" = None
+    race: Race | None = None
+    ratios: bool = False
+    futile: str = ""
 
 
 def lay_out(

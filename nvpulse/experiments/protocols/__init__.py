@@ -1,13 +1,14 @@
 """The measurements: for each, what to play and how to fit it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from nvpulse.experiments.acquisition.plan import Plan
 from nvpulse.experiments.analysis.fitting import Fit
 from nvpulse.experiments.protocols import (
     ac_sense,
+    compare,
     decays,
     disorder_order,
     odmr,
@@ -23,12 +24,17 @@ Analysis = Callable[[Data, Mapping[str, Any]], Fit]
 
 @dataclass(frozen=True)
 class Protocol:
-    """`plan` takes a bench and the protocol's own arguments. `derive` turns the stored channels
-    into those that are fitted and shown."""
+    """A kind of measurement: what it plays, and how its data are fitted.
+
+    `plan` takes a bench and the protocol's own keywords. `derive` turns the stored channels into
+    those that are fitted and shown. `former` gives keywords that format 1 did not store the values
+    with which `plan` plays what it played then, so that those runs resume.
+    """
 
     plan: Callable[..., Plan]
     fit: Analysis | None = None
     derive: Callable[[Data], Data] = lambda data: data
+    former: Mapping[str, Any] = field(default_factory=dict)
 
 
 PROTOCOLS = {
@@ -43,5 +49,7 @@ PROTOCOLS = {
     "disorder-order": Protocol(
         disorder_order.plan, disorder_order.fit, disorder_order.correlations
     ),
+    "compare": Protocol(compare.plan, compare.fit),
     "sweep": Protocol(sweep.plan),
 }
+BUILT_IN = frozenset(PROTOCOLS)

@@ -12,7 +12,7 @@ from typing import Any
 from nvpulse.drivers import Bench, load_bench
 from nvpulse.sequences import Sequence, Shape, TimedSequence
 
-FORMAT = 1
+FORMAT = 2
 """Of the metadata and the table of readings together."""
 
 
@@ -22,6 +22,11 @@ class Record:
 
     `settings` make the plan again. `programs` are the hashes of the batches, in order.
     `simulation` is None on hardware. `problems` are reasons not to trust the run.
+
+    The fields after `format` came with format 2. `started` is an ISO time with its zone. `time` in
+    seconds and `precision` end a run, whose `averages` are then only a limit, and `ended_by` names
+    what ended it. `windows` is 1 without a reference window. `fit` keeps the fit of a lab's own
+    protocol, for those who read the run without its code.
     """
 
     version: str
@@ -45,6 +50,13 @@ class Record:
     counts_photons: bool
     seed: int | None
     simulation: Mapping[str, Any] | None
+    format: int = 1
+    started: str | None = None
+    time: float | None = None
+    precision: float | None = None
+    ended_by: str | None = None
+    windows: int = 2
+    fit: Mapping[str, Any] | None = None
 
     def load_bench(self) -> Bench:
         """The bench as it was during the run."""
@@ -57,18 +69,23 @@ class Record:
         """What `other` changes that would make its readings not add to these."""
         found = [f"protocol was {self.protocol}"] if self.protocol != other.protocol else []
         if not found:
+            found += self.changed_settings(other.settings)
             found += _changes(self._comparable(), other._comparable())
         if not found and self.programs != other.programs:
             found.append("the programs differ, or are shared out differently among uploads")
         return found
+
+    def changed_settings(self, settings: Mapping[str, Any]) -> list[str]:
+        """Keys that format 1 did not store are left to the programs' hashes."""
+        known = _keys_of(self.settings, settings) if self.format == 1 else settings
+        return list(_changes(self.settings, known))
 
     def _comparable(self) -> dict[str, Any]:
         """An address may change, since it does not alter what is measured."""
         setup = next(e["init"] for e in self.bench.values() if e["type"].endswith(".Setup"))
         keys = ("averages", "repetitions", "points_per_upload", "counts_photons", "seed")
         return {
-            **self.settings,
-            **{key: getattr(self, key) for key in keys},
+            **{key: getattr(self, key) for key in (*keys, "time", "precision")},
             "hardware": self.simulation is None,
             **(self.simulation or {}),
             "bench": setup,
@@ -86,6 +103,12 @@ def _changes(old: Any, new: Any, key: str = "") -> Iterator[str]:
         old, new = _shown(old), _shown(new)
         is_short = len(f"{old}{new}") < 60
         yield f"{key} was {old} and is now {new}" if is_short else f"{key} changed"
+
+
+def _keys_of(old: Any, new: Any) -> Any:
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        return {key: _keys_of(old[key], value) for key, value in new.items() if key in old}
+    return new
 
 
 def _shown(value: Any) -> str:
@@ -114,6 +137,7 @@ def _plain(value: Any) -> Any:
             "start": list(value.sequence.start),
             "claims": list(value.sequence.claims),
             "shape": asdict(value.shape),
+            **({"tau_from": "centres"} if value.sequence.tau_from == "centres" else {}),
             **{key: _plain(getattr(value, key)) for key in exact},
         }
     if isinstance(value, tuple | list):
@@ -122,14 +146,14 @@ def _plain(value: Any) -> Any:
 
 
 def _exact(value: Any) -> Any:
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and "pulses" in value:
         steps = Sequence.from_pulses(value["pulses"]).steps
-        sequence = Sequence(
-            steps, start=tuple(value["start"]), name=value["name"], claims=value["claims"]
-        )
+        labels = {key: value[key] for key in ("name", "claims", "tau_from") if key in value}
+        sequence = Sequence(steps, start=tuple(value["start"]), **labels)
         shape = Shape(**{**value["shape"], "samples": tuple(value["shape"]["samples"])})
         exact = ("tau", "t90", "durations", "target", "kept_disorder")
         return TimedSequence(sequence, shape=shape, **{key: _exact(value[key]) for key in exact})
     if isinstance(value, list):
         return tuple(_exact(item) for item in value)
-    return Fraction(value) if isinstance(value, str) else value
+    is_fraction = isinstance(value, str) and re.fullmatch(r"-?\d+(/[1-9]\d*)?", value)
+    return Fraction(value) if is_fraction else value

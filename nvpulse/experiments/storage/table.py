@@ -91,8 +91,13 @@ class Data:
 
 
 AVERAGES = Quantity("averages", "averages")
-SUMS = ("blocks", "signal", "reference", "signal²", "reference²", "signal·reference")
-"""What is kept of each shot's readings. Sums add, so averaging takes no memory."""
+SUMS = (
+    *("blocks", "signal", "reference", "signal²", "reference²", "signal·reference"),
+    "the pair's two signals multiplied, or for its second shot its two references",
+    "signal·reference of the pair's other shot",
+)
+"""What is summed over a shot's blocks. Sums add, so averaging takes no memory."""
+SUMS_IN_FORMAT_1 = 6
 
 
 def listed(values: ArrayLike) -> Any:

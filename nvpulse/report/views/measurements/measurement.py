@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 from rich import box
@@ -9,21 +10,28 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from nvpulse.experiments.acquisition.durations import format_duration
 from nvpulse.experiments.analysis.fitting import Estimate
 from nvpulse.experiments.result import Result
-from nvpulse.report.views.measurements import fit
+from nvpulse.report.views.measurements import fit, measurement_plots, race
 from nvpulse.report.views.measurements.fit import with_error
-from nvpulse.report.views.measurements.measurement_plots import figure, title
+from nvpulse.report.views.measurements.measurement_plots import title
 from nvpulse.units import format_quantity
 
-__all__ = ["figure", "terminal", "with_error"]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["draw", "figure", "terminal", "with_error"]
 
 _MOST_ROWS = 45
 _MOST_ROUNDINGS = 6
 
 
 def terminal(result: Result) -> RenderableType:
-    if result.fit:
+    if result.ranking:
+        body = race.table(result)
+    elif result.fit:
         body = fit.table(result.fit)
     elif result.rates and len(result.data.axes) == 2:
         body = _rate_table(result)
@@ -37,6 +45,14 @@ def terminal(result: Result) -> RenderableType:
         *map(Text, (*(result.fit.notes if result.fit else ()), *result.record.notes)),
         *map(Text, _account(result)),
     )
+
+
+def figure(result: Result) -> "Figure":
+    return (race if result.record.protocol == "compare" else measurement_plots).figure(result)
+
+
+def draw(result: Result, ax: "Axes") -> None:
+    (race if result.record.protocol == "compare" else measurement_plots).draw(result, ax)
 
 
 def _table(*headings: str) -> Table:
@@ -65,7 +81,9 @@ def _rate_table(result: Result) -> RenderableType:
 def _value_table(result: Result) -> RenderableType:
     data = result.data
     shown = [*data.axes, *(q for q in data.columns if np.ptp(data[q.name]) and q.name[0] != "g")]
-    table = _table(*(q.label for q in shown), *(q.name[-1] for q in data.channels))
+    table = _table(
+        *(q.label for q in shown), *(q.name.removeprefix("polarization_") for q in data.channels)
+    )
     columns = [data.on_grid(q.name).ravel() for q in shown]
     for row in range(min(data.size, _MOST_ROWS)):
         cells = [_plain(column[row], q.unit) for q, column in zip(shown, columns, strict=True)]
@@ -111,22 +129,28 @@ def _account(result: Result) -> Iterator[str]:
     record, uploads = result.record, len(result.record.uploads)
     yield (
         f"{_count(result.data.size, 'point')} in {_count(uploads, 'upload')}, "
-        f"{record.averages:,} × {_count(record.repetitions, 'repetition')}: "
-        f"{_duration(record.playing_time)} of playing."
+        f"{_repetitions(result)}: {format_duration(record.playing_time)} of playing."
     )
-    if not result.is_complete:
+    if not result.is_complete and (
+        record.time or record.precision or result.record.protocol == "compare"
+    ):
+        yield "The run has not ended. Repeat the command with --resume to finish it."
+    elif not result.is_complete:
         done = np.nansum(result["averages"]) / (result.data.size * record.averages)
         yield f"Only {done:.0%} is measured. Repeat the command with --resume to finish it."
+    if result.note:
+        yield f"Note: {result.note}"
     if result.db:
         yield f"Run {result.run_id} of {result.db.name}."
 
 
+def _repetitions(result: Result) -> str:
+    record = result.record
+    played = np.rint(np.nan_to_num(result["averages"]) * record.repetitions)
+    if result.averages == record.averages and (not result.is_complete or not np.ptp(played)):
+        return f"{record.averages:,} × {_count(record.repetitions, 'repetition')}"
+    return "up to " * bool(np.ptp(played)) + _count(int(played.max()), "repetition")
+
+
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
-def _duration(seconds: float) -> str:
-    for size, unit in ((86_400, "days"), (3600, "h"), (60, "min")):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.{int(seconds < 20 * size)}f} {unit}"
-    return format_quantity(seconds, "s", 2)

@@ -1,0 +1,206 @@
+"""Several sequences side by side, in a race for the longest T80.
+
+Each candidate's mean polarization is measured at whole periods, a few neighbouring points in each
+program. After every pass, each T80 has a range. Only the candidates whose range still reaches the
+leader's are measured on, and only at the points around that range.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nvpulse.drivers import Bench
+from nvpulse.errors import InputError
+from nvpulse.experiments.acquisition.batches import FEWEST_REFERENCES
+from nvpulse.experiments.acquisition.plan import Plan, Point, lay_out, require_size
+from nvpulse.experiments.analysis.fitting import Curve, Estimate, Fit, FitFailure
+from nvpulse.experiments.protocols import shots
+from nvpulse.experiments.protocols.shots import CYCLES, POLARIZATIONS, TIME
+from nvpulse.experiments.storage.table import Data, Quantity
+from nvpulse.sequences import AXES, SequenceLike, as_timed
+from nvpulse.sequences.timed import MOST_CYCLES
+from nvpulse.simulators.spins.dynamics import T80_LEVEL
+from nvpulse.theory import check
+from nvpulse.types import Reals
+from nvpulse.units import format_time, whole_number
+
+CANDIDATE = Quantity("candidate", "number of the sequence")
+PERIODS = Quantity("periods", "periods")
+
+_MOST_CANDIDATES = 50
+_POINTS_TOGETHER = 4
+_RANGE = 2.0
+"""Standard errors on either side. Two such ranges part at 2.8 errors of their difference."""
+_INTERPOLATION = 0.01
+"""What a straight line between points √2 apart misses of T80, for exponents up to 2."""
+
+
+def plan(
+    bench: Bench, sequences: Iterable[SequenceLike], *, periods: Iterable[int] | None = None
+) -> Plan:
+    """`periods` are counted in each candidate's own period, and begin at 0 in any case."""
+    candidates = tuple(as_timed(each, shape=bench.shape) for each in sequences)
+    if not 2 <= len(candidates) <= _MOST_CANDIDATES:
+        raise InputError(f"Give from 2 to {_MOST_CANDIDATES} sequences to compare.")
+    if len({timed.t90 for timed in candidates}) > 1:
+        raise InputError(
+            "These sequences differ in t90, and a comparison has one drive for all. Give --t90."
+        )
+    asked = map(int, shots.geometric(1, 256, 17, Fraction(1))) if periods is None else periods
+    given = shots.scan(asked, "--periods", partial(whole_number, least=0, most=MOST_CYCLES))
+    counts = sorted({0, *given})
+    if len(counts) < 2:
+        raise InputError("--periods needs a count above 0.")
+    require_size(len(candidates) * len(counts))
+    timings = [bench.on_grid(timed) for timed in candidates]
+    cycles = [[count * timed.period_cycles for count in counts] for timed in candidates]
+    times = [
+        count * timing.timed.cycle_time
+        for timing, row in zip(timings, cycles, strict=True)
+        for count in row
+    ]
+    last_group = max(len(counts) // _POINTS_TOGETHER - 1, 0)
+    points = (
+        Point(
+            tuple(shots.both_signs(timed, count, axis) for axis in AXES),
+            group=number * len(counts) + min(step // _POINTS_TOGETHER, last_group),
+        )
+        for number, (timed, row) in enumerate(zip(candidates, cycles, strict=True))
+        for step, count in enumerate(row)
+    )
+    axes = {CANDIDATE: range(len(candidates)), PERIODS: counts}
+    return Plan(
+        lay_out(axes, POLARIZATIONS, {CYCLES: np.ravel(cycles), TIME: times}),
+        tuple(points),
+        {"sequences": candidates, "periods": tuple(counts)},
+        references=shots.references(bench, candidates[0].t90),
+        facts={"names": _distinct([timed.name for timed in candidates])},
+        timings=tuple(timings),
+        rules=tuple(check(timing.timed) for timing in timings),
+        race=still_wanted,
+    )
+
+
+def _distinct(names: list[str]) -> list[str]:
+    return [
+        name if name and names.count(name) == 1 else f"{name} #{number}".strip()
+        for number, name in enumerate(names, start=1)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Decay:
+    """One candidate's mean polarization, up to its first point that is not measured.
+
+    `own` is each point's own variance. `shared` is the error that the references give to all the
+    points of a program, which no averaging over axes or points removes.
+    """
+
+    time: Reals
+    mean: Reals
+    own: Reals
+    shared: Reals
+
+    @property
+    def error(self) -> Reals:
+        return np.sqrt(self.own + self.shared**2)
+
+    def crossing(self, errors: float = 0.0) -> float:
+        """When the curve, raised by so many standard `errors`, first falls to 0.8; else inf."""
+        steps = np.arange(len(self.time))
+        if len(steps) < 2:
+            return math.inf
+        at = np.linspace(0, steps[-1], 32 * steps[-1] + 1)
+        before = np.minimum(at.astype(int), steps[-1] - 1)
+        weight = at - before
+        own = (1 - weight) ** 2 * self.own[before] + weight**2 * self.own[before + 1]
+        error = np.sqrt(own + np.interp(at, steps, self.shared) ** 2)
+        curve = np.interp(at, steps, self.mean) + errors * error
+        if not (curve <= T80_LEVEL).any():
+            return math.inf
+        first = int(np.argmax(curve <= T80_LEVEL))
+        around = [first, max(first - 1, 0)]
+        return float(np.interp(T80_LEVEL, curve[around], np.interp(at[around], steps, self.time)))
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The least and the most that T80 may be."""
+        reached = float(self.time[-1]) if len(self.time) else 0.0
+        return min(self.crossing(-_RANGE), reached), self.crossing(_RANGE)
+
+
+def decays(data: Data) -> Iterator[Decay]:
+    values, errors = data.rows()
+    variance = (errors**2 / (1 + values**2 / FEWEST_REFERENCES)).mean(axis=0)
+    for time, mean, each in zip(data["time"], values.mean(axis=0), variance, strict=True):
+        known = slice(int(np.cumprod(np.isfinite(mean + each)).sum()))
+        shared = np.abs(mean[known]) * np.sqrt(each[known] / FEWEST_REFERENCES)
+        yield Decay(time[known], mean[known], each[known] / len(values), shared)
+
+
+def still_wanted(data: Data) -> list[int]:
+    """The points that can still change who wins."""
+    curves, steps = list(decays(data)), data.shape[1]
+    ranges = [curve.range for curve in curves]
+    contenders = _contenders(ranges)
+    wanted: list[int] = []
+    for number in contenders:
+        time, (least, most) = curves[number].time, ranges[number]
+        if math.isinf(most) and len(time) < steps:
+            wanted.append(number * steps + len(time))
+        if len(contenders) > 1 and math.isfinite(curves[number].crossing(-_RANGE)):
+            first = max(int(np.searchsorted(time, least)) - 1, 0)
+            last = min(int(np.searchsorted(time, most)), len(time) - 1)
+            wanted += range(number * steps + first, number * steps + last + 1)
+    return wanted
+
+
+def _contenders(ranges: list[tuple[float, float]]) -> list[int]:
+    to_beat = max(least for least, _ in ranges)
+    return [number for number, (_, most) in enumerate(ranges) if most >= to_beat]
+
+
+def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
+    """Each candidate's T80 under its name, and the `ranking` from the longest down."""
+    curves = dict(zip(facts["names"], decays(data), strict=True))
+    if any(len(curve.time) < 2 for curve in curves.values()):
+        raise FitFailure("not every sequence has two points with error bars. Average more.")
+    if not any(curve.crossing() for curve in curves.values()):
+        raise FitFailure("the polarization begins below 0.8. Run odmr and rabi first.")
+    entries = [_entry(name, curve, data["periods"]) for name, curve in curves.items()]
+    ranking = sorted(entries, key=lambda each: -(each["t80"] or each["at_least"]))
+    rivals = [entries[k]["name"] for k in _contenders([each.range for each in curves.values()])]
+    notes = [_why_open(each, curves[each["name"]]) for each in ranking if each["t80"] is None]
+    if len(rivals) > 1:
+        notes.append(f"These data do not tell {' and '.join(rivals)} apart.")
+    return Fit(
+        {e["name"]: Estimate(e["t80"], e["error"], "s") for e in ranking if e["t80"] is not None},
+        tuple(Curve(name, curve.time, curve.mean) for name, curve in curves.items()),
+        notes=tuple(notes),
+        left_open=tuple(each["name"] for each in ranking if each["t80"] is None),
+        details={"ranking": ranking, "winner": rivals[0] if len(rivals) == 1 else None},
+    )
+
+
+def _entry(name: str, curve: Decay, periods: Reals) -> dict[str, Any]:
+    t80, early, late = (curve.crossing(errors) for errors in (0, -1, 1))
+    entry = {"name": name, "t80": None, "error": None, "at_least": curve.range[0]}
+    if not 0 < t80 < math.inf:
+        return entry
+    after = int(np.searchsorted(curve.time, t80))
+    skips_periods = periods[after] - periods[after - 1] > 1
+    spread = (late - early) / 2 if math.isfinite(late) else t80 - early
+    error = math.hypot(spread, _INTERPOLATION * t80 if skips_periods else 0)
+    return entry | {"t80": t80, "error": error}
+
+
+def _why_open(entry: Mapping[str, Any], curve: Decay) -> str:
+    if not curve.crossing():
+        return f"{entry['name']} begins below 0.8, so it has no T80."
+    reached = format_time(curve.time[-1], 3)
+    return f"{entry['name']} is above 0.8 after {reached}. For its T80, give more --periods."
