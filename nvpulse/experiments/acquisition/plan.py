@@ -41,7 +41,9 @@ Race = Callable[[Data], Iterable[int]]
 
 @dataclass(frozen=True)
 class Plan:
-    """`points` follow the grid of `layout`, whose channels are still empty.
+    """What a measurement is to play, point by point. `plan_shots` makes one.
+
+    `points` follow the grid of `layout`, whose channels are still empty.
 
     `settings` are the arguments that make this plan again, and `facts` what its fit needs to
     know. Differences are divided by that of the `references`, if there are any. `timings` and
@@ -50,6 +52,10 @@ class Plan:
     With a `race`, the run ends when no point is worth measuring. With `ratios`, a value is the
     first shot's signal over the second's, and the shots have no reference window. `futile` says
     why the fit is bound to fail, if it is.
+
+    Examples:
+        >>> len(nv.plan_shots("awg70002a", lambda _: nv.Shot(()), [1, 2, 3]).points)
+        3
     """
 
     layout: Data
