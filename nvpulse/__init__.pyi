@@ -12,11 +12,14 @@ from .design import search as search
 from .design.diagnosis import sample_scales as sample_scales
 from .drivers import Bench as Bench
 from .drivers import load_bench as load_bench
+from .drivers.stopping import SwitchedOff as SwitchedOff
+from .drivers.stopping import stop as stop
 from .errors import CheckError as CheckError
 from .errors import InputError as InputError
 from .errors import InstrumentError as InstrumentError
 from .errors import LimitError as LimitError
 from .errors import NvpulseError as NvpulseError
+from .experiments.acquisition.plan import Plan as Plan
 from .experiments.analysis.fitting import Estimate as Estimate
 from .experiments.analysis.fitting import Fit as Fit
 from .experiments.analysis.gate import fit_curve as fit_curve
@@ -29,6 +32,8 @@ from .experiments.lab import Lab as Lab
 from .experiments.lab import connect as connect
 from .experiments.lab import emulate as emulate
 from .experiments.prediction import predict as predict
+from .experiments.protocols.own import plan_shots as plan_shots
+from .experiments.protocols.own import register_protocol as register_protocol
 from .experiments.result import Result as Result
 from .experiments.result import load_readings as load_readings
 from .experiments.result import load_run as load_run

@@ -9,10 +9,20 @@ _PYTHON_NAMES = {
     "hardware": "connect()",
     "lambda": "lambda_=",
     "prepare": "starts=",
-    "save": "save_calibration()",
     "xyz": "couplings=",
 }
-_SWITCHES = ("best", "force", "overwrite", "resume", "snap", "start", "strict", "table", "watch")
+_SWITCHES = (
+    "best",
+    "force",
+    "overwrite",
+    "resume",
+    "save",
+    "snap",
+    "start",
+    "strict",
+    "table",
+    "watch",
+)
 _NUMBER = r"[-+]?\d(?:[^\s;)]*[^\s.,;:)])?"
 _WORD = r"(?:[pnum]?s|tau|samples|centres|edges|auto|exact|lindblad|state-vector|dtwa[\w-]*)\b"
 # Quoted text is the user's own, or a whole command to type.

@@ -11,6 +11,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def own_locks(tmp_path_factory):
+    """Two test processes may both emulate PulseBlaster 0, and neither is the lab's."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("NVPULSE_LOCKS", str(tmp_path_factory.mktemp("locks")))
+        yield
+
+
 @dataclass
 class Outcome:
     status: int
