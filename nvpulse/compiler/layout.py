@@ -16,7 +16,7 @@ from nvpulse.compiler.routing import Router
 from nvpulse.compiler.schema.shot import ShotTimes
 from nvpulse.compiler.sections import Runs, Sections, ShotTicks, Span, as_runs, line_rules
 from nvpulse.compiler.settings import Settings
-from nvpulse.compiler.shots import Play, Shot
+from nvpulse.compiler.shots import Play, Shot, with_wired_phase
 from nvpulse.compiler.switches import phase_stretch
 from nvpulse.errors import InputError, LimitError, Violation
 from nvpulse.sequences import Pulse, TimedSequence
@@ -108,6 +108,7 @@ class Layout:
         self._roomy = roomy
         self.pulses: dict[Block, RenderedPulse] = {}
         self.roundings: dict[Rounding, None] = {}
+        self.notes: dict[str, None] = {}
         self.cycles: dict[int, tuple[GridTiming, Block]] = {}
         self._kept_alive: list[TimedSequence] = []  # so that no id in `cycles` is used again
         self._on_edges = partial(self._ticks, step=clocking.edge)
@@ -127,7 +128,11 @@ class Layout:
             frame = self._frame(shot.times, ShotTicks.of(shot.times, self._on_edges))
         drive: list[Item] = []
         parts = []
-        for part in shot.parts:
+        for asked in shot.parts:
+            part = with_wired_phase(asked, self.settings.wiring)
+            if part is not asked:
+                (old,), (new,) = (each.timed.sequence.pulses for each in (asked, part))
+                self.notes[f"For want of its phase, the turn {old} is played as {new}."] = None
             timing, block = self._cycle(part.timed)
             parts.append(Play(timing.timed, part.cycles))
             drive += repeated([block], part.cycles)

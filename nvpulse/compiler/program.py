@@ -29,8 +29,8 @@ class Program:
     `outputs[k]` is shot k with one channel for each wired role, in volts or as 0 and 1, sent
     early by each wire's delay, and inverted where the wire is active low. `delays` are in ticks
     after the microwave's own. The source must be at `power` dBm. `violations` are the bench's
-    limits that the program breaks, and `notes` tell what it could not correct. With I and Q,
-    `pulses` are the distinct ones.
+    limits that the program breaks, and `notes` tell what else differs from the request. With
+    I and Q, `pulses` are the distinct ones.
     """
 
     settings: Settings
@@ -111,6 +111,6 @@ def compile_shots(
         power,
         tuple(layout.roundings),
         tuple(violations),
-        imbalance_notes(cycles, settings),
+        (*layout.notes, *imbalance_notes(cycles, settings)),
         tuple(layout.pulses.values()),
     )

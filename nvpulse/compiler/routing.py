@@ -49,6 +49,9 @@ class Router:
         before, after = np.max([(0, 0), *self._margins.values()], axis=0).tolist()
         self.earliest: int = max(self._advances) + before
         self.latest: int = after - min(self._advances)
+        # Where a phase line ends depends on when the next pulse starts.
+        is_coded = any(role in self._margins for role in wiring.phase_roles)
+        self._reach = max(self.earliest, self.latest) + is_coded * (before + after)
         self.lag: int = after - min(self.delays[role] for role in wiring.microwave_roles)
         """For how many ticks after the last pulse the microwave's own lines may still change."""
         turns = settings.intermediate_frequency * settings.tick
@@ -58,8 +61,7 @@ class Router:
     def route(self, intended: Timeline) -> Timeline:
         if self._settings.intermediate_frequency:
             intended = map_periodic(intended, self._modulate, carrier_period(self._settings))
-        reach = max(self.earliest, self.latest)
-        wired = map_local(intended, self._wire_block, reach, self._wired)
+        wired = map_local(intended, self._wire_block, self._reach, self._wired)
         return replace(wired, channels=self._roles)
 
     def _wire_block(self, block: Block) -> Block:
@@ -74,9 +76,8 @@ class Router:
             rows |= _phase_lines(x, y, wiring)
         wired = Block.of(block.ticks, [rows[role] for role in self._roles])
         for role, (before, after) in self._margins.items():
-            # A phase line may lead or lag only in a gap: in a pulse it would change the phase.
-            kept = Block.of(block.ticks, [driven]) if role in wiring.phase_roles else None
-            wired = _widened(wired, self._roles.index(role), before, after, kept)
+            pulses = self._roles.index("switch") if role in wiring.phase_roles else None
+            wired = _widened(wired, self._roles.index(role), before, after, pulses)
         return with_polarity(
             delayed(wired, [-ticks for ticks in self._advances]), self._roles, wiring
         )
@@ -99,16 +100,21 @@ def _phase_lines(x: Levels, y: Levels, wiring: Wiring) -> dict[str, Levels]:
     }
 
 
-def _widened(block: Block, row: int, before: int, after: int, kept: Block | None) -> Block:
+def _widened(block: Block, row: int, before: int, after: int, pulses: int | None) -> Block:
     """With each high stretch of one row begun `before` earlier and ended `after` later.
 
-    Nothing changes while `kept` is high.
+    A phase line must keep out of other pulses, which the row `pulses` marks. In a short gap, the
+    next pulse's `before` counts for more than the last one's `after`.
     """
     high = block.levels[row] != 0
     rises, falls = block.edges[:-1][high] - before, block.edges[1:][high] + after
-    cuts = [block.edges, rises, falls, *([kept.edges] if kept else [])]
-    edges = np.unique(np.concatenate(cuts).clip(0, block.length))
+    if pulses is not None:
+        driven = block.levels[pulses] != 0
+        last_end = np.append(0, block.edges[1:][driven])[:-1][high[driven]]
+        next_start = np.append(block.edges[:-1][driven], 2**62)[1:][high[driven]]
+        rises = np.maximum(rises, last_end)
+        falls = np.maximum(np.minimum(falls, next_start - before), block.edges[1:][high])
+    edges = np.unique(np.concatenate([block.edges, rises, falls]).clip(0, block.length))
     levels = block.levels_at(edges[:-1])
-    wide = rises.searchsorted(edges[:-1], "right") > falls.searchsorted(edges[:-1], "right")
-    levels[row] = np.where(kept.levels_at(edges[:-1])[0], levels[row], wide) if kept else wide
+    levels[row] = rises.searchsorted(edges[:-1], "right") > falls.searchsorted(edges[:-1], "right")
     return Block.of(np.diff(edges), levels)

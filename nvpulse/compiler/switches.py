@@ -30,9 +30,8 @@ def unswitchable(timed: TimedSequence, t90: Fraction, settings: Settings) -> Ite
         problem = f"switches cannot make {timed.shape.kind} pulses"
         yield Violation(timed.name, "shape", problem, "Use square pulses, or a bench with i and q")
     stretches = settings.calibration.pi_excess, phase_stretch(settings)
+    yield from _missing_phases(timed, settings)
     for pulse, duration in _pulses(timed):
-        if not settings.wiring.can_play(pulse.phase):
-            yield _missing_phase(timed, pulse, settings)
         is_stretched = pulse.angle == 180 and settings.calibration.t180
         is_stretched = is_stretched or (pulse.angle in (90, 180) and stretches[1])
         is_calibrated = duration == pulse_length(pulse, t90, settings.tick, *stretches)
@@ -72,19 +71,25 @@ def _pulses(timed: TimedSequence) -> list[tuple[Pulse, Fraction]]:
     return [(step, time) for step, time in timed.distinct_steps[0] if isinstance(step, Pulse)]
 
 
-def _missing_phase(timed: TimedSequence, pulse: Pulse, settings: Settings) -> Violation:
-    if pulse.phase % 90:
-        return Violation(
+def _missing_phases(timed: TimedSequence, settings: Settings) -> Iterator[Violation]:
+    pulses = [pulse for pulse, _ in _pulses(timed) if not settings.wiring.can_play(pulse.phase)]
+    for pulse in (each for each in pulses if each.phase % 90):
+        yield Violation(
             timed.name,
             "phase",
             f"phase switches cannot play {pulse}",
             f"The nearest phase is {round(pulse.phase / 90) % 4 * 90}°; others need i and q",
         )
-    wired = " and ".join(_NAMES[phase] for phase in settings.wiring.phase_codes)
-    missing = int(pulse.phase % 360)
-    return Violation(
-        timed.name,
-        "phase",
-        f"it needs {_NAMES[missing]} pulses, and this bench is wired for {wired} only",
-        f"Wire the phase {PHASE_LINES[missing // 90]}, or choose a sequence without it",
-    )
+    if missing := [phase for phase in _NAMES if any(p.phase % 360 == phase for p in pulses)]:
+        needed, wired = (
+            ", ".join(map(_NAMES.__getitem__, each))
+            for each in (missing, settings.wiring.phase_codes)
+        )
+        keys = ", ".join(PHASE_LINES[phase // 90] for phase in missing)
+        other = "another axis" if timed.name in ("preparation", "readout") else "another sequence"
+        yield Violation(
+            timed.name,
+            "phase",
+            f"it needs {needed} pulses, and this bench is wired for {wired} only",
+            f"Wire {keys}, or choose {other}",
+        )

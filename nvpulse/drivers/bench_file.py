@@ -10,6 +10,7 @@ from pydantic import Field
 
 from nvpulse.compiler import GridTiming, Program, Settings, Shot, on_grid, readout_shot
 from nvpulse.display import Displayable
+from nvpulse.drivers.beside import importing_beside
 from nvpulse.drivers.build import Build, Device, build, halved
 from nvpulse.drivers.detectors.limits import detector_violations
 from nvpulse.drivers.generator import PulseGenerator
@@ -104,7 +105,8 @@ class BenchFile(Displayable):
         path = self.instruments[name].type
         module, _, attribute = path.rpartition(".")
         try:
-            driver = getattr(importlib.import_module(module), attribute)
+            with importing_beside(self.path, path):
+                driver = getattr(importlib.import_module(module), attribute)
         except (ImportError, AttributeError) as error:
             raise InputError(f"{self.path}, {name}.type: cannot import {path}: {error}.") from error
         if not (isinstance(driver, type) and issubclass(driver, PulseGenerator)):

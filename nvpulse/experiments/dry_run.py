@@ -8,6 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from nvpulse.compiler.shots import playable_starts
 from nvpulse.display import Plottable
 from nvpulse.drivers import Bench, Build, load_bench
 from nvpulse.errors import CheckError
@@ -25,6 +26,7 @@ from nvpulse.simulators.spins import (
     default_cycles,
     load_sample,
 )
+from nvpulse.simulators.spins.drive import Run
 from nvpulse.simulators.spins.numerics import Numerics
 from nvpulse.simulators.spins.simulation import axis_dynamics
 from nvpulse.theory.timing import Timing, timed
@@ -193,11 +195,13 @@ def dry_run(
         scheduler=scheduler,
     )
     counts = cycle_counts(default_cycles(cycle, sample, spins) if cycles is None else cycles)
+    # If there is none, compiling says which phase is missing.
+    starts = playable_starts(cycle, counts, bench.settings.wiring) or AXES
     compiled = compile_sequence(
         cycle,
         bench,
         counts,
-        starts=AXES,
+        starts=starts,
         require=require,
         strict=strict,
         in_batches=True,
@@ -210,18 +214,42 @@ def dry_run(
             readouts += rig.readings(rehearsals[-1].arrival)
         rig.stop()
     run = DryRun(compiled, tuple(rehearsals), None, sample, seed)
-    if len(readouts) != len(counts) * len(AXES) * 2:
+    if len(readouts) != len(counts) * len(starts) * 2:
         return run
     runs = [readout.run for readout in readouts]
     compares = not run.mismatches and (runs[0].detuning or any(map(_may_harm, rehearsals)))
-    simulate = partial(axis_dynamics, compiled.timed, sample, counts)
-    played = simulate(runs, numerics, _part(progress, 0, 2) if compares else progress)
+    simulate = partial(_dynamics, run, counts, starts, numerics)
+    played = simulate(runs, _part(progress, 0, 2) if compares else progress)
     warnings = light_warnings(readouts)
     if compares:
         runs = [r.run for each in rehearsals for r in readings(each.perfect or each.arrival)]
-        perfect = simulate(runs, numerics, _part(progress, 1, 2))
+        perfect = simulate(runs, _part(progress, 1, 2))
         warnings += coherence_warnings(played, perfect, bench.settings)
     return replace(run, dynamics=played, warnings=tuple(warnings))
+
+
+def _dynamics(
+    run: DryRun,
+    counts: tuple[int, ...],
+    starts: tuple[str, ...],
+    numerics: Numerics,
+    runs: list[Run],
+    progress: Progress | None,
+) -> Dynamics:
+    """`runs` are both readout signs, for each of `counts` and `starts`."""
+    played = iter(runs)
+    every = [next(played) if a in starts else Run(()) for _ in counts for a in AXES for _ in "+-"]
+    found = axis_dynamics(run.compiled.timed, run.sample, counts, every, numerics, progress)
+    if starts == AXES:
+        return found
+    missing = " or ".join(axis for axis in AXES if axis not in starts)
+    return replace(
+        found,
+        polarization={axis: found.polarization[axis] for axis in starts},
+        error={axis: found.error[axis] for axis in starts},
+        size_error=found.size_error and {axis: found.size_error[axis] for axis in starts},
+        notes=(*found.notes, f"This bench has no phase to prepare or read along {missing}."),
+    )
 
 
 def _part(progress: Progress | None, index: int, parts: int) -> Progress | None:

@@ -105,7 +105,7 @@ def transmit(playbacks: Mapping[str, Playback | None], line: SignalPath) -> Arri
     resolution = line.rabi * (2 * source.resolution * max(line.gain, 1) if "i" in roles else 0)
     resolution *= max(map(abs, line.imbalance))
     endless = len(master.bursts) == 1 and all(p.endless for p in playing.values())
-    bits = [getattr(source, "dac_bits", {}).get(line.ports[role][1]) for role in roles]
+    bits = [source.dac_bits.get(line.ports[role][1]) for role in roles]
     dac = partial(_rounded, bits, source.full_scale)
     levels = (block.levels for block in {block for block, _ in wired.blocks()})
     is_on_dac = not any(bits) or all(np.abs(dac(v) - v).max() <= source.resolution for v in levels)
@@ -134,7 +134,7 @@ def _triggered(slave: Playback, triggers: list[Span], latency: int, lead: Timeli
     """Each burst from its trigger on. A trigger that comes while a burst plays is missed."""
     free, *waiting = (burst and burst.refined(lead.tick) for burst in slave.bursts)
     channels = next(burst.channels for burst in (free, *waiting) if burst)
-    idle = [port in getattr(slave, "waiting_high", ()) for port in channels]
+    idle = [port in slave.waiting_high for port in channels]
     items: list[Item] = list(free.items) if free else []
     now = free.length if free else 0
     for start, _ in triggers:
