@@ -9,8 +9,6 @@ from nvpulse.files import Frequency, Schema, Time, quantity
 
 ParameterPath = Annotated[str, Field(pattern=r"^\w+(\.\w+)+$")]
 
-_LONGEST_SETTLING = 10
-
 
 class Source(Schema):
     """Parameters of any QCoDeS microwave source, each as `instrument.parameter`.
@@ -34,8 +32,6 @@ class Source(Schema):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if self.settle > _LONGEST_SETTLING:
-            raise ValueError(f"settle must be at most {_LONGEST_SETTLING} s.")
         for path in self.require or ():
             if path in (self.frequency, self.power, self.output):
                 raise ValueError(f"nvpulse sets {path} itself. Remove it from require.")

@@ -19,3 +19,9 @@ from .pulseblaster import PulseBlaster as PulseBlaster
 from .pulsestreamer import PulseStreamer as PulseStreamer
 from .rig import Rig as Rig
 from .setup import Setup as Setup
+from .sources.srs import SG382 as SG382
+from .sources.srs import SG384 as SG384
+from .sources.srs import SG386 as SG386
+from .sources.srs import SG392 as SG392
+from .sources.srs import SG394 as SG394
+from .sources.srs import SG396 as SG396

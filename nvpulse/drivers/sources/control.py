@@ -97,10 +97,6 @@ class SourceControl:
                     "list mode, or in use by another program?"
                 )
 
-    def forget(self) -> None:
-        """Accept whatever a lab's own code has set since, so that `check` holds it to that."""
-        self._held = {parameter: parameter.get() for parameter in self._held}
-
     def _set(self, parameter: ParameterBase, value: Any) -> None:
         changes = not _agrees(parameter.cache.get(get_if_invalid=False), value)
         parameter.set(value)

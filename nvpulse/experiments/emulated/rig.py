@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
@@ -26,7 +25,7 @@ from nvpulse.simulators.instruments.inputs import Scene
 from nvpulse.simulators.instruments.photons import Diamond
 from nvpulse.simulators.line import Arrival, SignalPath, transmit
 from nvpulse.simulators.optics import Readout, readings
-from nvpulse.types import Progress, Reals
+from nvpulse.types import Reals
 
 _SOURCE, _COIL, _DETECTOR = "simulated_source", "simulated_coil", "simulated_detector"
 _TYPES = {
@@ -48,8 +47,6 @@ class EmulatedRig(Rig):
     """
 
     needs_owner = False
-    longest_piece = math.inf
-    on_progress: Progress | None = None
 
     def __init__(self, bench: str | Path | Bench, diamond: Diamond | None = None) -> None:
         real = load_bench(bench)

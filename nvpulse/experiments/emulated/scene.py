@@ -16,7 +16,7 @@ from nvpulse.types import Reals
 
 def is_playing(emulator: Emulator) -> bool:
     """Whether a pulse generator runs. With active-low lines, one at rest is not quiet."""
-    return getattr(emulator, "resting_high", frozenset() if emulator.is_quiet else None) is None
+    return emulator.resting_high is None
 
 
 def detuning(settings: Settings, carrier: float) -> float:
