@@ -13,7 +13,8 @@ class NvpulseError(Exception):
     exit_status = 2
 
     def __str__(self) -> str:
-        return for_caller(super().__str__())
+        # Only the first argument, since QCoDeS appends "getting <parameter>" to those of an error.
+        return for_caller(str(self.args[0]) if self.args else "")
 
 
 class InputError(NvpulseError, ValueError):
