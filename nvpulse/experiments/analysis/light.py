@@ -1,0 +1,144 @@
+"""The fluorescence after the laser comes on: when it arrives, and which window reads it best.
+
+Only the rising edge is fitted. The window comes from the points themselves, so it needs no model
+of how the light pumps the spins.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from nvpulse.experiments.analysis.fitting import SIGNIFICANT, FitFailure, Solution, Unknown, solve
+from nvpulse.experiments.analysis.gate import accept
+from nvpulse.types import Reals
+
+_SHELVING = 300e-9
+"""Roughly how long the fluorescence of bright spins overshoots, while the singlet fills."""
+_EDGE_REACH = 400e-9
+_WORST_DELAY_ERROR = 100e-9
+_TOLERANCE = 0.03
+
+
+@dataclass(frozen=True)
+class Probe:
+    """How a detector reads a window of `width`: all of it, or one `sample` so long into it."""
+
+    width: float
+    sample: float | None = None
+
+    @property
+    def middle(self) -> float:
+        return self.width / 2 if self.sample is None else self.sample
+
+    def lit(self, since: Reals, blur: float, lag: float) -> Reals:
+        """The share of the full light in windows that open `since` its arrival.
+
+        The light rises like a Gaussian step of σ = `blur`. A sampled voltage follows it with the
+        time constant `lag`.
+        """
+        if self.sample is None:
+            area = _risen_area(since + self.width, blur) - _risen_area(since, blur)
+            return area / self.width
+        time = since + self.sample
+        behind = np.exp(blur**2 / (2 * lag**2) - time / lag + log_ndtr(time / blur - blur / lag))
+        return ndtr(time / blur) - behind
+
+
+def _risen_area(time: Reals, blur: float) -> Reals:
+    return time * ndtr(time / blur) + blur * np.exp(-((time / blur) ** 2) / 2) / np.sqrt(2 * np.pi)
+
+
+def edge_model(
+    probe: Probe,
+    at: Reals,
+    *,
+    delay: float,
+    blur: float,
+    base: float,
+    height: float,
+    overshoot: float,
+    lag: float = 0,
+) -> Reals:
+    """The bright spins' fluorescence in windows that open `at`."""
+    fading = np.exp(-np.maximum(at + probe.middle - delay, 0) / _SHELVING)
+    return base + probe.lit(at - delay, blur, lag) * (height + overshoot * fading)
+
+
+def fit_edge(probe: Probe, at: Reals, bright: Reals, error: Reals) -> tuple[Solution, Reals]:
+    """The rising edge of `bright`, which is 1 in full light, and the times that were fitted."""
+    if bright[:2].max() > 0.5:
+        raise FitFailure(
+            "there is light in the first windows already. Start --delays earlier, and check that "
+            "the laser goes dark and that the detector reads zero then."
+        )
+    if np.median(error[bright > 0.5]) * SIGNIFICANT > 1 or not (bright > 0.9).any():
+        raise FitFailure("no light stands out. Extend --delays, or average more.")
+    half, full = int(np.argmax(bright > 0.5)), int(np.argmax(bright > 0.9))
+    base = float(np.median(bright[:half]))
+    dark = int(np.flatnonzero(bright[:half] <= base + 0.1)[-1])
+    early, late = at[dark] + probe.middle, at[half] + probe.middle
+    near = at <= at[full] + max(_EDGE_REACH, 3 * (at[full] - at[dark]))
+    if near[full:].sum() < 4:
+        raise FitFailure("too few windows follow the light's arrival. Extend or refine --delays.")
+    rise = late - early
+    # Where no window meets the edge, the priors keep the delay between its two neighbours.
+    unknowns = {
+        "base": Unknown(base, 0.01),
+        "height": Unknown(1 - base, 0.01),
+        "overshoot": Unknown(0, 0.01, prior=(0, 1)),
+    }
+    if probe.sample is not None:
+        unknowns["lag"] = Unknown(rise / 3, rise / 10, 1e-9, 10 * rise, prior=(rise / 3, rise))
+    model = partial(edge_model, probe, at[near])
+    between = ((early + late) / 2, rise)
+    starts = [
+        unknowns
+        | {"delay": Unknown(guess, rise / 10, prior=between)}
+        | {"blur": Unknown(blur, blur, 1e-13, 2 * rise, prior=(0, rise / 2))}
+        for guess in np.linspace(early, late, 5)[1:-1]
+        for blur in (rise / 10, rise / 1000)
+    ]
+    solutions = [solve(model, bright[near], error[near], start) for start in starts]
+    advice = "Take finer --delays around the light's arrival, or average more."
+    wanted = {"delay": _WORST_DELAY_ERROR}
+    return accept(solutions, advice=advice, wanted=wanted, tolerance=_TOLERANCE), at[near]
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """The fluorescence of `bright` and of `inverted` spins, in windows that open `since` the
+    light's arrival. `edge` has the fitted values of `edge_model`."""
+
+    probe: Probe
+    edge: dict[str, float]
+    since: Reals
+    bright: Reals
+    inverted: Reals
+
+    def read(self, starts: Reals, lengths: Reals) -> tuple[Reals, Reals]:
+        """For such windows, the contrast and a figure in proportion to its signal to noise.
+
+        A sampled window is read at its start.
+        """
+        if self.probe.sample is not None:
+            times = self.since + self.probe.sample
+            bright, inverted = (np.interp(starts, times, y) for y in (self.bright, self.inverted))
+            return 1 - inverted / np.maximum(bright, 1e-9), bright - inverted
+        bright, inverted = (self._summed(y, starts, lengths) for y in (self.bright, self.inverted))
+        merit = (bright - inverted) / np.sqrt(np.maximum(bright + inverted, 1e-30))
+        return 1 - inverted / np.maximum(bright, 1e-30), merit
+
+    def _summed(self, trace: Reals, starts: Reals, lengths: Reals) -> Reals:
+        """The probe's width smears the edge, so the fitted edge stands in for it."""
+        base, blur, width = self.edge["base"], self.edge["blur"], self.probe.width
+        share = self.probe.lit(self.since, blur, 0)
+        lit = share > 0.5
+        middles = self.since[lit] + width * (1 - share[lit] / 2)
+        times = np.linspace(min(self.since[0], starts.min()), self.since[-1] + width, 20_001)
+        rate = base + ndtr(times / blur) * np.interp(
+            times, middles, (trace[lit] - base) / share[lit]
+        )
+        total = np.cumsum(rate) * (times[1] - times[0])
+        return np.interp(starts + lengths, times, total) - np.interp(starts, times, total)
