@@ -47,6 +47,7 @@ _CENTRES_NOTE = "τ counts between pulse centres, so each gap is shorter by half
 class Labels(TypedDict, total=False):
     name: str
     claims: tuple[str, ...]
+    makes_no_claim: bool
     source: str
     provenance: str
 
@@ -58,7 +59,8 @@ class Sequence(Plottable):
     `start` is the first frame. Where it is not +z, the axes x, y and z keep the meaning that the
     frames give them, and preparation and readout make up the difference. `tau` and `t90` are set
     only if the source gave them. `tau_from` says whether gaps are measured between the "edges" of
-    pulses or their "centres". `notes` say what was chosen on the user's behalf.
+    pulses or their "centres". `notes` say what was chosen on the user's behalf. Without `claims`, a
+    check demands the rules of order 0, unless `makes_no_claim` is set, which `claims = []` does.
     """
 
     _view = "sequences.sequence"
@@ -71,6 +73,7 @@ class Sequence(Plottable):
     tau_from: TauFrom = "edges"
     name: str = field(default="sequence", compare=False)
     claims: tuple[str, ...] = field(default=(), compare=False)
+    makes_no_claim: bool = field(default=False, compare=False)
     source: str = field(default="", compare=False)
     provenance: str = field(default="", compare=False)
     notes: tuple[str, ...] = field(default=(), compare=False)

@@ -47,6 +47,7 @@ def from_native(table: dict[str, Any], place: object, name: str) -> Sequence:
             tau_from=parse_tau_from(file.tau_from, "tau_from"),
             name=file.name or name,
             claims=file.claims,
+            makes_no_claim="claims" in file.model_fields_set and not file.claims,
             source=file.source,
             provenance=file.provenance,
         )
@@ -62,7 +63,8 @@ def to_toml(sequence: Sequence) -> str:
             entries[key] = _string(getattr(sequence, key))
     claims = list(map(_string, sequence.claims))
     one_a_line = "".join(f"\n    {claim}," for claim in claims) + "\n"
-    entries["claims"] = f"[{one_a_line if len(claims) > 4 else ', '.join(claims)}]"
+    if claims or sequence.makes_no_claim:
+        entries["claims"] = f"[{one_a_line if len(claims) > 4 else ', '.join(claims)}]"
     for key in ("tau", "t90"):
         if getattr(sequence, key) is not None:
             entries[key] = _string(time_text(getattr(sequence, key)))
