@@ -30,7 +30,10 @@ cycles = st.builds(
 )
 
 
-@pytest.fixture(scope="module", params=list(builtin_files("bench")))
+# The benches with a detector have the same pulse generators again.
+@pytest.fixture(
+    scope="module", params=[n for n in builtin_files("bench") if not n.endswith(("daq", "tagger"))]
+)
 def name(request):
     return request.param
 
@@ -122,6 +125,7 @@ def test_an_upload_leaves_the_outputs_off_and_is_skipped_when_unchanged(rig):
     assert rehearse(rig, build("32 ns")).mismatches == ()
 
 
+@pytest.mark.parametrize("name", builtin_files("bench"))
 def test_shipped_benches_are_station_files_without_an_address(name, recwarn):
     from qcodes.station import Station
 

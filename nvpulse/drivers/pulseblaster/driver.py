@@ -237,18 +237,20 @@ class PulseBlaster(PulseGenerator, Instrument):
         self._remember(None)
         word = Word(ON | levels, _STATIC_TICKS)
         self._connection.program((word, word.doing(Opcode.BRANCH)), lambda done, total: None)
-        if self._knows_status:
-            # A board that ignored the stop would go on saying "running" with its old program.
-            self._await("stop", *_AT_REST)
-            self._connection.start()
-        else:
-            self._start_and_learn_status()
+        try:
+            if self._knows_status:
+                # A board that ignored the stop would go on saying "running" with its old program.
+                self._await("stop", *_AT_REST)
+            else:
+                at_rest = self._connection.status_bits()
+        finally:
+            self._connection.start()  # also without a status, or frozen outputs would stay high
+        if not self._knows_status:
+            self._learn_status(at_rest)
         self._await("set its outputs", "running")
         self._remember(levels)
 
-    def _start_and_learn_status(self) -> None:
-        at_rest = self._connection.status_bits()
-        self._connection.start()
+    def _learn_status(self, at_rest: int) -> None:
         if not comes_true(lambda: self._connection.status_bits() != at_rest, self._timeout):
             raise InstrumentError(
                 f"{self.name} did not change its status bits ({at_rest:04b}) between a reset and "
