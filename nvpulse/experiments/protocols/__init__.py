@@ -15,6 +15,7 @@ from nvpulse.experiments.protocols import (
     pulse_error,
     rabi,
     ramsey,
+    readout,
     sweep,
 )
 from nvpulse.experiments.storage.table import Data
@@ -40,6 +41,7 @@ class Protocol:
 PROTOCOLS = {
     "odmr": Protocol(odmr.plan, odmr.fit),
     "rabi": Protocol(rabi.plan, rabi.fit),
+    "readout": Protocol(readout.plan, readout.fit),
     "ramsey": Protocol(ramsey.plan, ramsey.fit),
     "pulse-error": Protocol(pulse_error.plan, pulse_error.fit),
     "echo": Protocol(decays.plan_echo, decays.fit_echo),
