@@ -107,11 +107,10 @@ def _command(name: str, plan: "OwnPlan") -> Callable[..., None]:
             keywords[key] = options.parse_values(text, flag, plan.reader(key)) if is_scan else text
         flags.show(flags.measure(name, sequence, **keywords))
 
-    groups: dict[str, Any] = {"flags": Flags}
-    if plan.takes_sequence:
-        groups |= {"sequence": options.SequenceArgument, "timing": options.TimingFlags}
-    parameters = [inspect.Parameter(k, _KEYWORD, annotation=kind) for k, kind in groups.items()]
-    parameters += [_flag(plan, key, default) for key, default in plan.defaults.items()]
+    timed = {"sequence": options.SequenceArgument, "timing": options.TimingFlags}
+    groups: dict[str, Any] = {**(timed if plan.takes_sequence else {}), "flags": Flags}
+    parameters = [_flag(plan, key, default) for key, default in plan.defaults.items()]
+    parameters += [inspect.Parameter(k, _KEYWORD, annotation=kind) for k, kind in groups.items()]
     taken = {*groups, *inspect.signature(Flags).parameters, "help", "json", "overwrite", "xyz"}
     if clashes := sorted(taken.intersection(plan.defaults)):
         raise InputError(f"{name}: every run has a flag --{clashes[0]}. Rename that keyword.")
@@ -126,7 +125,7 @@ def _flag(plan: "OwnPlan", key: str, default: Any) -> inspect.Parameter:
         kind: Any = Annotated[bool, typer.Option(f"{flag}/--no-{flag[2:]}")]
         return inspect.Parameter(key, _KEYWORD, annotation=kind, default=default)
     words = ["A list, or START:STOP:POINTS." if key in plan.scans else ""]
-    words += [f"With a unit, as in {unit}." if unit else ""]
+    words += [f"Write the unit: {unit}, with any prefix." if unit else ""]
     words += [f"[default: {default}]" if isinstance(default, str | int | float) else ""]
     metavar = "LIST" if key in plan.scans else "VALUE"
     option = typer.Option(flag, metavar=metavar, help=" ".join(filter(None, words)))

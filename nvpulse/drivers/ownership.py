@@ -49,7 +49,8 @@ def identity(kind: str, address: object, port: object = None, *, is_alone: bool 
         host, rest = visa[1], re.sub(r"(::)?(inst0|hislip0|instr)\b", "", visa[2] or "")
         if _LOOPBACK.fullmatch(host):
             return f"localhost {rest}"
-        return host if is_alone or not rest else f"{host} {rest}"
+        is_gateway = rest.startswith("gpib")
+        return host if (is_alone and not is_gateway) or not rest else f"{host} {rest}"
     text = re.sub(r"^(gpib|usb)::", r"\g<1>0::", text).removesuffix("::instr")
     return text if port is None else f"{text}:{port}"
 

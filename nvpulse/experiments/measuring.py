@@ -91,7 +91,7 @@ class Measurement:
             tally.data(),
             record,
             run.run_id if run else None,
-            None if options.db is None else Path(options.db).absolute(),
+            Path(run.db).absolute() if run else None,
             _played=(plan, self._batches, self.bench),
             note=run.note if run else options.note,
         )

@@ -93,10 +93,17 @@ class Averaging:
             later_piece = [reading.repetitions] if reading.repetitions else []
             self.detector.reseed(program, index, self.tally.passes[index] - 1, *later_piece)
         shots, started = batch.shots if index in self._unread else 0, time.monotonic()
+        first: list[float] = []
 
         def simulated(done: float, total: float) -> None:
-            if done:
-                self._report(shots * done / total, time.monotonic() - started)
+            # The pace counts from the first news, which may have waited for kernels to compile.
+            now = time.monotonic()
+            if not first and done:
+                first.extend((now, done))
+            elif first and done > first[1]:
+                left = (total - done) * (now - first[0]) / (done - first[1])
+                spent = now - started
+                self._report(shots * spent / (spent + left or 1), spent)
 
         self.rig.on_progress = simulated
         try:
