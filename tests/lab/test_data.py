@@ -1,8 +1,6 @@
 import csv
 import json
 import sqlite3
-import subprocess
-import sys
 from contextlib import closing
 from dataclasses import replace
 
@@ -19,7 +17,7 @@ from nvpulse.experiments.prediction import predict
 from nvpulse.experiments.result import load_readings, load_run
 
 SWEEP = ("sweep", "droid-r2d2", "--lambda", "0,0.25", "--cycles", "0,2,4", "--sample", "trio")
-IN_THREE = (*SWEEP, "--points-per-upload", "2", "--seed", "7", "--json")
+IN_THREE = (*SWEEP, "--bench", "pulseblaster", "--points-per-upload", "2", "--seed", "7", "--json")
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +43,7 @@ def test_qcodes_reads_and_plots_the_dataset(stored):
     assert nv.from_text(metadata["nvpulse_sequence"]).steps == nv.load("droid-r2d2").steps
     assert metadata["nvpulse_programs"] == [stored.compiled[0].builds[0].name]
     assert [report["passed"] for report in metadata["nvpulse_rules"]] == [True] * 3
-    assert (metadata["nvpulse_seed"], metadata["nvpulse_format"]) == (3, 1)
+    assert (metadata["nvpulse_seed"], metadata["nvpulse_format"]) == (3, 2)
     assert metadata["nvpulse_version"] == nv.__version__
     assert any("wiring" in each.get("metadata", {}) for each in instruments.values())
 
@@ -97,19 +95,13 @@ def test_plot_redraws_and_exports(stored, cli, tmp_path):
     assert "The nearest is 1" in cli("plot", 5, "--db", stored.db).err
 
 
-def test_a_killed_sweep_resumes_to_the_unbroken_one(cli, tmp_path):
-    hook = tmp_path / "hook.py"
-    hook.write_text(
-        "def stall(pause):\n"
-        "    if (pause.average, pause.points.start) == (2, 2):\n"
-        "        print('half way', flush=True)\n"
-        "        input()\n",
+def test_the_command_resumes_to_the_unbroken_sweep(cli, tmp_path):
+    """tests/storage/test_kills.py does the same to a process that is killed."""
+    (tmp_path / "hook.py").write_text(
+        "def fail(pause):\n    assert (pause.average, pause.points.start) != (2, 2)\n",
         encoding="utf-8",
     )
-    words = [sys.executable, "-m", "nvpulse", *IN_THREE, "--between", f"{hook}:stall"]
-    with subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-        assert process.stdout.readline().strip() == b"half way"
-        process.kill()
+    assert cli(*IN_THREE, "--between", "hook.py:fail").status == 3
     partial = cli("plot", "--json").json
     assert not partial["complete"] and partial["data"]["averages"] == [[3, 3, 2], [2, 2, 2]]
     resumed, unbroken = cli(*IN_THREE, "--resume").json, cli(*IN_THREE).json
@@ -164,7 +156,7 @@ def test_files_that_are_no_qcodes_database_are_left_alone(cli, tmp_path):
 def test_a_newer_format_is_refused(cli, tmp_path):
     assert cli(*SWEEP).status == 0
     with closing(sqlite3.connect(tmp_path / "nvpulse.db")) as connection, connection:
-        connection.execute("UPDATE runs SET nvpulse_format = 2")
+        connection.execute("UPDATE runs SET nvpulse_format = 3")
     assert "Upgrade nvpulse" in cli("plot").err
 
 

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import shutil
@@ -43,6 +44,20 @@ class Browser:
 
     def text(self, selector):
         return " ".join(" ".join(self.texts(selector)).split())
+
+    @contextlib.contextmanager
+    def sized(self, width, height):
+        size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+        self.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+        try:
+            yield
+        finally:
+            self.driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+    def extent(self):
+        """The width and height of the whole page."""
+        script = "const all = document.documentElement; return [all.scrollWidth, all.scrollHeight]"
+        return self.driver.execute_script(script)
 
     def errors(self):
         return [entry["message"] for entry in self.driver.get_log("browser")]

@@ -50,12 +50,8 @@ def test_the_page_asks_for_nothing_and_fits_a_phone_and_paper(browser, passing):
     script = browser.driver.execute_script
     assert script("return [...document.images].map((i) => i.naturalWidth > 0)") == [True, True]
 
-    phone = {"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": False}
-    browser.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
-    try:
-        assert script("return document.documentElement.scrollWidth") <= 360
-    finally:
-        browser.driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    with browser.sized(360, 700):
+        assert browser.extent()[0] <= 360
     pdf = base64.b64decode(browser.driver.print_page())
     assert 2 <= len(re.findall(rb"/Type /Page\b", pdf)) <= 4
 
@@ -152,6 +148,8 @@ def test_each_lambda_of_a_sweep_shows_its_own_gaps(browser, sweep):
     result, path = sweep
     assert browser.open(path).text("h1") == "Sweep PASSED"
     assert browser.requests() == [path.as_uri()]
+    assert browser.texts("header + section > h2") == ["Result"]
+    assert browser.find("header + section img").rect["y"] < 400
     for value, compiled in zip(("-0.2", "0.37"), result.compiled, strict=True):
         choose(browser, "group", f"λ = {value}")
         browser.find("#cycle").clear()

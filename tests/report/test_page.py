@@ -111,6 +111,14 @@ def test_the_listed_files_make_the_same_sweep(sweep, monkeypatch):
     assert again.to_dict()["data"] == sweep[0].to_dict()["data"]
 
 
+def test_the_listed_files_make_the_same_comparison(page_of, monkeypatch):
+    with emulate(sample="pair") as lab:
+        result = lab.run("compare", ["xy4", "wahuha"], periods=[8, 64], tau="30 ns", time=20)
+    path = page_of(result)
+    assert "First, xy4" in text_of(path)
+    assert run_again(path, monkeypatch)["result"].data.to_dict() == result.data.to_dict()
+
+
 def unusual_timings():
     timed = nv.load("droid-24").timed(Fraction(1, 30_000_000), shape=nv.Shape("gaussian", 0.2))
     yield nv.keep_disorder(nv.xxz(timed, "1/7"), "0.05")
@@ -148,7 +156,7 @@ def test_a_stored_sweep_on_hardware_says_what_its_traces_are(sweep, page_of, mon
     [
         ({"problems": ["The references have no contrast."]}, "FAILED"),
         ({"forced": True}, "FORCED"),
-        ({"averages": 9}, "UNFINISHED"),
+        ({"averages": 9, "ended_by": None}, "UNFINISHED"),
     ],
 )
 def test_a_doubtful_sweep_never_says_passed(sweep, page_of, changes, word):
@@ -187,6 +195,18 @@ def test_the_command_writes_the_page_of_a_failed_run_too(cli, tmp_path):
 def test_a_bad_path_is_refused_before_the_run(cli, path, advice):
     outcome = cli("dry-run", "xy4", "--sample", "no-such-sample", "-o", path)
     assert (outcome.status, advice in outcome.err) == (2, True)
+
+
+def test_a_run_whose_programs_cannot_be_made_again_still_has_its_result(
+    sweep, page_of, monkeypatch
+):
+    def unknown(result):
+        raise InputError("its protocol is not loaded")
+
+    monkeypatch.setattr(type(sweep[0]), "played", property(unknown))
+    text = text_of(page_of(replace(sweep[0], note="spot <2>")))
+    assert "its protocol is not loaded" in text and "Initial decay rates" in text
+    assert "spot <2>" in text and "Channels" not in text and "again.py" not in text
 
 
 def test_only_runs_have_a_page(tmp_path):

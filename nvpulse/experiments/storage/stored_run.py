@@ -15,11 +15,10 @@ from nvpulse.errors import InputError
 from nvpulse.experiments.storage.catalogue import Entry, entries
 from nvpulse.experiments.storage.connection import Reader, columns, open_database, quoted
 from nvpulse.experiments.storage.record import FIELDS, FORMAT, Record
-from nvpulse.experiments.storage.table import Data, Quantity
+from nvpulse.experiments.storage.table import SUMS_IN_FORMAT_1, Data, Quantity
 from nvpulse.types import Reals
 
 GROUPS = ("axes", "channels", "columns")
-_SUMS_IN_FORMAT_1 = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +96,7 @@ class StoredRun:
         details = {n: rest for n, *rest in self.log("number", "shots", "repetitions", "extra")}
         for number, blob in self._blobs():
             sums = np.frombuffer(blob, "<f8")
-            whole = (sums.size // _SUMS_IN_FORMAT_1, None, None)
+            whole = (sums.size // SUMS_IN_FORMAT_1, None, None)
             shots, repetitions, extra = details.get(number, whole)
             yield StoredReading(
                 number, sums.reshape(shots, -1), repetitions, extra and json.loads(extra)

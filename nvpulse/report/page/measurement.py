@@ -11,6 +11,8 @@ from nvpulse.experiments.acquisition.plan import Plan
 from nvpulse.experiments.analysis.fitting import Estimate
 from nvpulse.experiments.dry_run import Rehearsal, rehearse
 from nvpulse.experiments.emulated.rig import EmulatedRig
+from nvpulse.experiments.protocols import BUILT_IN, PROTOCOLS
+from nvpulse.experiments.protocols.compare import CANDIDATE
 from nvpulse.experiments.result import Result
 from nvpulse.experiments.storage.table import Data, Quantity
 from nvpulse.report.page import recipe
@@ -41,7 +43,7 @@ def html(result: Result) -> str:
         uploads,
         result=result,
         record=result.record,
-        note=getattr(result, "note", ""),
+        note=result.note,
         lambda_shift=_lambda_shift(result.data),
         curves=picture(lambda: measurement.figure(result)),
         estimates=fit.rows(result.fit) if result.fit else [],
@@ -79,7 +81,7 @@ def _programs(
             (settings[k], plan.timings[k].timed, diagram(plan.timings[k].timed)) for k in ends
         ],
         "rules": worst_rules(plan.rules),
-        "files": recipe.files(bench, plan.settings.get("sequence"), _statements(result, plan)),
+        "files": _files(result, plan, bench),
     }
 
 
@@ -130,6 +132,8 @@ def _settings(plan: Plan) -> list[str]:
     count = min(len(plan.timings), len(plan.rules))
     if count < 2:
         return [""] * count
+    if plan.layout.axes[0] == CANDIDATE:
+        return list(plan.facts["names"])
     each = len(plan.points) // count
     return [_point(plan.layout, k * each, _timing_axes(plan.layout)) for k in range(count)]
 
@@ -138,6 +142,8 @@ def _groups(plan: Plan, batch: Batch, number: int) -> Iterator[str]:
     axes = _timing_axes(plan.layout) if len(plan.timings) > 1 else ()
     for index in batch.points:
         group = _point(plan.layout, index, axes) or f"upload {number}"
+        if plan.layout.axes[0] == CANDIDATE:
+            group = plan.facts["names"][index // plan.layout.shape[1]]
         yield from [group] * 2 * len(plan.points[index].pairs)
     yield from [f"references of upload {number}"] * 2 * batch.references
 
@@ -179,12 +185,22 @@ def _measured(value: float, error: float, unit: str) -> str:
     return measurement.with_error(Estimate(value, error, unit))
 
 
+def _files(result: Result, plan: Plan, bench: Bench) -> dict[str, str]:
+    """None for a lab's bare shots, which only its own script can make."""
+    if result.record.protocol not in PROTOCOLS:
+        return {}
+    timed = plan.settings.get("sequence") or tuple(plan.settings.get("sequences", ()))
+    return recipe.files(bench, timed, _statements(result, plan))
+
+
 def _statements(result: Result, plan: Plan) -> list[str]:
     record = result.record
-    keywords: dict[str, Any] = {k: v for k, v in plan.settings.items() if k != "sequence"}
-    keywords |= {k: getattr(record, k) for k in ("averages", "repetitions", "points_per_upload")}
-    sequence = [Code("timed")] if "sequence" in plan.settings else []
-    lines = []
+    subjects = {"sequence": Code("timed"), "sequences": Code("sequences")}
+    keywords: dict[str, Any] = {k: v for k, v in plan.settings.items() if k not in subjects}
+    shared = ("averages", "repetitions", "points_per_upload", "time", "precision")
+    keywords |= {key: getattr(record, key) for key in shared}
+    sequence = [name for key, name in subjects.items() if key in plan.settings]
+    lines = [] if record.protocol in BUILT_IN else ["# First import what registers your protocol."]
     if record.simulation:
         how = dict(record.simulation)
         table = recipe.sample_table(load_sample(how.pop("sample")))

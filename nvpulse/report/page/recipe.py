@@ -29,21 +29,36 @@ class Code(str):
     """Text that stands in the script as it is."""
 
 
-def files(bench: Bench, timed: TimedSequence | None, statements: list[str]) -> dict[str, str]:
-    """The text of each file by its name. `statements` find the sequence in `timed`."""
+def files(
+    bench: Bench, timed: TimedSequence | tuple[TimedSequence, ...] | None, statements: list[str]
+) -> dict[str, str]:
+    """The text of each file by its name.
+
+    `statements` find a single sequence in `timed`, and several in `sequences`.
+    """
     found: dict[str, str] = {}
-    if timed:
-        try:
-            found[_SEQUENCE_FILE] = to_toml(timed.sequence)
-        except InputError:
-            load = call("nv.Sequence", _steps(timed), start=timed.sequence.start, **_labels(timed))
-        else:
-            load = call("nv.load", _SEQUENCE_FILE)
-        statements = [f"sequence = {load}", *_timing(timed), *statements]
+    if isinstance(timed, TimedSequence):
+        statements = [*_loading(timed, _SEQUENCE_FILE, found), *statements]
+    elif timed:
+        lines = ["sequences = []"]
+        for number, each in enumerate(timed, start=1):
+            lines += [*_loading(each, f"sequence-{number}.toml", found), "sequences.append(timed)"]
+        statements = [*lines, *statements]
     script = "\n".join(["import nvpulse as nv", "", *statements, ""])
     imports = {"replace(": "dataclasses import replace", "Fraction(": "fractions import Fraction"}
     heading = "".join(f"from {what}\n" for word, what in imports.items() if word in script)
     return found | {BENCH_FILE: _bench_text(bench), _SCRIPT_FILE: f"{heading}\n{script}".lstrip()}
+
+
+def _loading(timed: TimedSequence, name: str, found: dict[str, str]) -> list[str]:
+    """The statements that set `timed`. The file that they read, if any, is added to `found`."""
+    try:
+        found[name] = to_toml(timed.sequence)
+    except InputError:
+        load = call("nv.Sequence", _steps(timed), start=timed.sequence.start, **_labels(timed))
+    else:
+        load = call("nv.load", name)
+    return [f"sequence = {load}", *_timing(timed)]
 
 
 def call(function: str, *arguments: Any, **keywords: Any) -> Code:

@@ -3,19 +3,23 @@
 This goes by the run's layout, so a protocol needs no code here to be shown.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from nvpulse.experiments.analysis.fitting import Estimate
+from nvpulse.experiments.protocols.compare import CANDIDATE, decays
 from nvpulse.experiments.result import Result
 from nvpulse.experiments.storage.table import AVERAGES, Data, Quantity, listed
 from nvpulse.report.views.measurements import fit as fit_view
 from nvpulse.types import Reals
 from nvpulse.units import format_quantity
 
-_PLAYED = {"cycles": "time", "lambda_requested": "lambda_achieved"}
+_PLAYED = {"cycles": "time", "lambda_requested": "lambda_achieved", "periods": "time"}
+_MEAN = Quantity("mean", "mean polarization")
 _SHARED_LABELS = {
+    _MEAN.name: _MEAN.label,
     "contrast": "loss of fluorescence",
     "polarization_x": "polarization",
     "correlation_x": "local autocorrelation",
@@ -63,6 +67,8 @@ def fitted(result: Result) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if fit:
         found = {"problem": fit.problem, "rows": fit_view.rows(fit), "notes": list(fit.notes)}
+        if _is_race(result.stored):
+            found["rows"] = [(f"T80 of {name}", text) for name, text in found["rows"]]
         found["curves"] = [
             {"name": each.name, "x": _rounded(each.x, 12), "y": _rounded(each.y, 6)}
             for each in fit.curves
@@ -86,10 +92,22 @@ def fitted(result: Result) -> dict[str, Any]:
 
 def _shown_data(result: Result) -> Data:
     try:
-        return result.data
+        data = result.data
     except Exception:
         # What a protocol derives may need points that are still missing.
         return result.stored
+    if not _is_race(data):
+        return data
+    arrays = {name: np.full(data.shape, np.nan) for name in (_MEAN.name, _MEAN.error.name)}
+    for row, decay in enumerate(decays(data)):
+        arrays[_MEAN.name][row, : len(decay.mean)] = decay.mean
+        arrays[_MEAN.error.name][row, : len(decay.mean)] = decay.error
+    return replace(data, channels=(_MEAN,), arrays={**data.arrays, **arrays})
+
+
+def _is_race(data: Data) -> bool:
+    """Sequences side by side are shown as one curve each, without maps."""
+    return data.axes[0] == CANDIDATE
 
 
 def _as_played(data: Data, axis: Quantity) -> Quantity:
@@ -108,7 +126,9 @@ def _across(result: Result, data: Data) -> dict[str, Any] | None:
     # Cells need distinct places, and rounding can give two requests one λ.
     placed = played if len(set(of_rows(played.name))) == data.shape[0] else axis
     names = [f"{axis.label} = {_text(value, played)}" for value in of_rows(played.name)]
-    if axis.name == "couplings":
+    if _is_race(data):
+        names = list(result.record.facts["names"])
+    elif axis.name == "couplings":
         asked = zip(*(of_rows(f"g{each}_requested") for each in "xyz"), strict=True)
         names = [f"g = ({', '.join(f'{g:z.3g}' for g in each)})" for each in asked]
     return vars(placed) | {"values": listed(of_rows(placed.name)), "names": names}
@@ -116,7 +136,7 @@ def _across(result: Result, data: Data) -> dict[str, Any] | None:
 
 def _maps(data: Data) -> dict[str, list[str]]:
     """The title of each map, and the channels whose mean it shows."""
-    if len(data.axes) < 2:
+    if len(data.axes) < 2 or _is_race(data):
         return {}
     if [each.name for each in data.channels] == [n for g in _POLARIZATION.values() for n in g]:
         return {f"polarization along {name}": group for name, group in _POLARIZATION.items()}

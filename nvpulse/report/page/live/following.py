@@ -145,7 +145,9 @@ def _matches(entry: Entry, words: list[str]) -> bool:
     kind = "hardware" if entry.hardware else "emulated"
     texts = (*map(entry.text, ("protocol", "note", "bench_name")), *entry.sequences, kind)
     whole = " ".join((*texts, entry.state()[0], f"{local_time(entry.started):%Y-%m-%d}")).casefold()
-    return all(word in whole or word == str(entry.run_id) for word in words)
+    # A number is a run's id or a whole word, since any date holds most digits.
+    numbers = {str(entry.run_id), *whole.split()}
+    return all(word in (numbers if word.isdigit() else whole) for word in words)
 
 
 def _number(text: str) -> int:

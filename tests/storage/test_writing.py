@@ -1,0 +1,249 @@
+"""No reading is lost to a reader, a lock, a full disk or a file that goes away."""
+
+import contextlib
+import os
+import sqlite3
+import threading
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nvpulse as nv
+from nvpulse.errors import InputError, InstrumentError, NvpulseError
+from nvpulse.experiments.storage import dataset, schema, writer
+from nvpulse.experiments.storage.writer import Vitals, resumed_run
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="Windows moves no open file")
+
+
+@contextlib.contextmanager
+def holding(db, sql="BEGIN IMMEDIATE"):
+    """Another program, in the middle of a write or of a query."""
+    with contextlib.closing(sqlite3.connect(db, check_same_thread=False)) as connection:
+        cursor = connection.execute(sql)
+        cursor.fetchone()
+        yield connection
+        with contextlib.suppress(sqlite3.ProgrammingError):
+            cursor.close()
+
+
+def in_the_file(db):
+    """The first sum of each reading and the first average, as plain SQLite sees them."""
+    with contextlib.closing(sqlite3.connect(db)) as connection:
+        blobs = connection.execute("SELECT sums FROM nvpulse_readings ORDER BY number").fetchall()
+        values = connection.execute('SELECT DISTINCT polarization_x FROM "results-1-1"').fetchall()
+    return [np.frombuffer(blob)[0] for (blob,) in blobs], [value for (value,) in values]
+
+
+def seen(db):
+    levels = [reading[0, 0] for reading in nv.load_readings(db=db)]
+    return levels, np.unique(nv.load_run(db=db)["polarization_x"]).tolist()
+
+
+def test_on_a_local_disk_a_reader_delays_nothing(start, add, db, monkeypatch):
+    monkeypatch.setenv("NVPULSE_JOURNAL", "wal")
+    with start() as run, holding(db, "SELECT * FROM layouts"):
+        add(run, 0), add(run, 1)
+        assert in_the_file(db) == ([1, 2], [2])
+        with start() as second:
+            assert second.run_id == 2
+        assert not list(db.parent.glob("*.unsaved"))
+
+
+@pytest.mark.parametrize(
+    ("journal", "sql"), [("delete", "SELECT * FROM layouts"), ("wal", "BEGIN IMMEDIATE")]
+)
+def test_refused_readings_are_kept_shown_and_retried(journal, sql, start, add, db, monkeypatch):
+    monkeypatch.setenv("NVPULSE_JOURNAL", journal)
+    with start() as run:
+        add(run, 0, 0.5)
+        with holding(db, sql):
+            add(run, 0), add(run, 1, 1.5), add(run, 1), add(run, 2, vitals=Vitals(done=0.75))
+            assert in_the_file(db) == ([0.5], [0.5]) and seen(db) == ([1, 2, 3], [3])
+            assert (nv.runs(db)[0].unsaved, nv.runs(db)[0].done) == (4, 0.75)
+            assert len(nv.recover(db)) == 0, "a run that is going stores its own"
+        add(run, 3)
+        assert in_the_file(db) == ([1, 2, 3, 4], [4]) and not list(db.parent.glob("*.unsaved"))
+
+
+@pytest.fixture
+def left_beside(start, add, db, caplog):
+    """A run that finished while another program was writing."""
+    with contextlib.ExitStack() as outer, start() as run:
+        add(run, 0)
+        outer.enter_context(holding(db))
+        add(run, 1), add(run, 2)
+        run.finish(replace(run.record, problems=["no light"]))
+    (path,) = db.parent.glob("*.unsaved")
+    assert str(path) in caplog.records[-1].message and "nvpulse recover" in caplog.text
+    return path
+
+
+def test_what_never_got_in_is_read_from_beside_and_recovered(left_beside, db, cli):
+    assert in_the_file(db) == ([1], [1]) and seen(db) == ([1, 2, 3], [3])
+    assert nv.load_run(db=db).to_xarray()["polarization_x"].max() == 3
+    assert (nv.runs(db)[0].state, nv.runs(db)[0].done) == ("failed", 1)
+    assert "nvpulse recover" in cli("runs", "--db", db).out
+    (recovered,) = cli("recover", "--db", db, "--json").json["runs"]
+    assert (recovered["unsaved"], recovered["cause"]) == (0, "no light")
+    assert in_the_file(db) == ([1, 2, 3], [3]) and list(db.parent.iterdir()) == [db]
+    assert "No readings wait" in cli("recover", "--db", db).out
+
+
+def test_the_next_run_recovers_too(left_beside, start, db):
+    with start():
+        assert in_the_file(db) == ([1, 2, 3], [3]) and not left_beside.exists()
+
+
+def test_nothing_after_a_damaged_line_is_taken(left_beside, db):
+    _, first, second, last = left_beside.read_bytes().split(b"\n")
+    left_beside.write_bytes(b"\n".join([first, second[:-9], last]))
+    assert seen(db) == ([1, 2], [2]) and nv.runs(db)[0].state == "interrupted"
+
+
+def test_a_file_that_could_not_be_removed_undoes_nothing(start, add, db, monkeypatch):
+    monkeypatch.setattr(writer.Spill, "remove", lambda spill: None)
+    with start() as run:
+        with holding(db):
+            add(run, 0, 0.5)
+        add(run, 0)
+    assert not nv.recover(db) and seen(db) == in_the_file(db) == ([1], [1])
+
+
+def test_a_finished_run_waits_for_the_database(start, add, db, monkeypatch):
+    monkeypatch.setattr(writer, "LAST_WAIT", 60)
+    with contextlib.ExitStack() as outer, start() as run:
+        threading.Timer(0.3, outer.enter_context(holding(db)).rollback).start()
+        add(run, 0)
+    assert in_the_file(db) == ([1], [1])
+
+
+def test_a_new_run_waits_for_the_database_and_then_says_who_is_to_blame(start, db, monkeypatch):
+    with start():
+        pass
+    with holding(db) as other:
+        threading.Timer(0.7, other.rollback).start()
+        with start() as run:
+            assert run.run_id == 2
+    monkeypatch.setattr(schema, "PATIENCE", 0.1)
+    with holding(db), pytest.raises(InputError, match="Close the program that holds it"), start():
+        pass
+
+
+def test_a_full_database_stores_no_half_reading(start, add, db):
+    with start() as run:
+        add(run, 0)
+        run._connection.execute("PRAGMA max_page_count = 1")
+        values = {each.name: np.full(run.layout.size, 2) for each in run.layout.measured}
+        run.add_reading(1, np.full((9000, 8), 2), range(run.layout.size), values)
+        assert in_the_file(db) == ([1], [1]) and seen(db) == ([1, 2], [2])
+    assert in_the_file(db) == ([1, 2], [2])
+
+
+@posix_only
+def test_readings_go_to_the_users_folder_while_a_drive_is_away(start, add, tmp_path, rescue_folder):
+    drive, db = tmp_path / "drive", tmp_path / "drive" / "lab.db"
+    drive.mkdir()
+    with start(db) as run:
+        add(run, 0)
+        drive.rename(tmp_path / "away")
+        add(run, 1)
+    assert len(list(rescue_folder.iterdir())) == 1
+    (tmp_path / "away").rename(drive)
+    assert nv.recover(db) and in_the_file(db) == ([1, 2], [2]) and not any(rescue_folder.iterdir())
+
+
+@posix_only
+@pytest.mark.parametrize("is_replaced", [False, True])
+def test_a_run_survives_the_deletion_of_its_database(is_replaced, start, add, db, caplog):
+    with start() as run:
+        add(run, 0)
+        db.unlink()
+        if is_replaced:
+            db.write_bytes(b"another file")
+        add(run, 1), add(run, 2)
+    assert str(run.db) in caplog.text and run.db.parent == db.parent
+    assert in_the_file(run.db) == ([1, 2, 3], [3])
+
+
+def test_readings_that_can_go_nowhere_end_in_an_error(start, add, db, monkeypatch, caplog):
+    def refuse(*arguments):
+        raise OSError(28, "No space left on device")
+
+    lost = pytest.raises(NvpulseError, match=r"are lost.*database is locked")
+    with lost, contextlib.ExitStack() as outer, start() as run:
+        outer.enter_context(holding(db))
+        monkeypatch.setattr(Path, "open", refuse)
+        add(run, 0), add(run, 1)
+    assert caplog.text.count("in memory only") == 1
+
+
+def test_ctrl_c_in_the_middle_of_storing_keeps_that_reading(start, add, db, monkeypatch):
+    def interrupt(*arguments):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), start() as run:
+        monkeypatch.setattr(dataset, "write_points", interrupt)
+        add(run, 0)
+    assert in_the_file(db) == ([1], [1])
+
+
+def test_a_run_has_one_writer(start, db):
+    with start() as run:
+        with pytest.raises(InputError, match="Another process"), resumed_run(db, run.record):
+            pass
+        assert nv.runs(db)[0].state == "running"
+
+
+def test_a_second_writer_is_noticed_where_locks_do_not_work(start, add, db, monkeypatch):
+    monkeypatch.setattr(writer, "run_lock", lambda db, run_id: contextlib.nullcontext())
+    with pytest.raises(InputError, match="as well"), start() as first:
+        with resumed_run(db, first.record) as second:
+            add(second, 0, 7)
+        add(first, 0)
+    assert in_the_file(db) == ([7], [7])
+
+
+@pytest.mark.parametrize(
+    ("error", "state", "cause"),
+    [
+        (KeyboardInterrupt(), "interrupted", "Ctrl-C"),
+        (InstrumentError("no gates"), "failed", "no gates"),
+        (type("Stopped", (Exception,), {"interrupts": True})("by stop"), "interrupted", "by stop"),
+    ],
+)
+def test_a_run_tells_why_it_ended_until_it_is_resumed(error, state, cause, start, add, db, caplog):
+    with pytest.raises(type(error)), start(note="first") as run:
+        add(run, 0), add(run, 1, repetitions=5, extra={"batch": 1}, vitals=Vitals(done=0.25))
+        raise error
+    (summary,) = nv.runs(db)
+    assert (summary.state, summary.cause, summary.done) == (state, cause, 0.25)
+    assert "Run 1 of" in caplog.text and "resume" in caplog.text
+    for _ in range(2):
+        with resumed_run(db, run.record, note="again") as resumed:
+            found = [(r.number, r.sums.shape, r.repetitions, r.extra) for r in resumed.readings()]
+    assert found == [(0, (4, 8), None, None), (1, (4, 8), 5, {"batch": 1})]
+    (summary,) = nv.runs(db)
+    assert (summary.state, summary.cause, summary.note) == ("interrupted", "", "first\nagain")
+
+
+def test_points_come_in_any_order_with_their_own_axes(start, measured, db):
+    with start() as run:
+        run.add_reading(0, np.ones((2, 8)), [3, 1], {"polarization_z": np.array([0.3, 0.1])})
+    stored = nv.load_run(db=db)["polarization_z"].ravel()
+    assert stored[[1, 3]].tolist() == [0.1, 0.3] and np.isfinite(stored).sum() == 2
+    with contextlib.closing(sqlite3.connect(db)) as connection:
+        times = [time for (time,) in connection.execute('SELECT time FROM "results-1-1"')]
+    assert times == measured["time"].ravel()[[1, 3]].tolist()
+
+
+def test_resuming_a_finished_run_changes_nothing(start, db):
+    with start() as run:
+        run.finish(run.record)
+    before = nv.runs(db)[0]
+    with resumed_run(db, run.record, note="again") as resumed:
+        resumed.finish(replace(run.record, problems=["late"]))
+    assert resumed.completed and nv.runs(db)[0] == before
