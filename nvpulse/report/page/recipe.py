@@ -103,7 +103,8 @@ def _steps(timed: TimedSequence) -> Code:
 
 
 def _labels(timed: TimedSequence) -> dict[str, Any]:
-    return {"name": timed.name, "claims": timed.sequence.claims}
+    waived = {"makes_no_claim": True} if timed.sequence.makes_no_claim else {}
+    return {"name": timed.name, "claims": timed.sequence.claims, **waived}
 
 
 def _timing(timed: TimedSequence) -> list[str]:
