@@ -64,7 +64,8 @@ class Averaging:
                 is_half_read = self.schedule.is_even and repetitions < tally.repetitions
                 if not (is_half_read and last and last.batch == index):
                     tally.begin(index)
-                self._prepare(batch, tally.passes[index] - 1, is_first=not count)
+                with self.schedule.preparing():
+                    self._prepare(batch, tally.passes[index] - 1, is_first=not count)
                 for size in self.detector.pieces(batch, repetitions):
                     sums = self._read(index, size, began)
                     began = time.monotonic()

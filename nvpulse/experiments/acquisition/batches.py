@@ -1,7 +1,7 @@
 """Sharing uploads among the points of a plan."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 from math import isqrt
@@ -42,6 +42,9 @@ class Batch:
 def make_batches(plan: Plan, bench: Bench, most_points: int | None = None) -> tuple[Batch, ...]:
     """Every program, built and within all limits. They are as few as memory allows."""
     builds: dict[tuple[int, ...], Build] = {}
+    if plan.dac_tolerance is not None:
+        exacting = bench.settings.model_copy(update={"dac_tolerance": plan.dac_tolerance})
+        bench = replace(bench, settings=exacting)
 
     def build(shots: list[Shot]) -> Build:
         key = tuple(map(id, shots))  # points that differ only in their conditions share shots

@@ -15,6 +15,7 @@ from qcodes.parameters import ParameterBase
 from nvpulse.drivers import Bench, Rig
 from nvpulse.drivers.detectors.detector import GatedDetector
 from nvpulse.drivers.detectors.gates import Gates
+from nvpulse.drivers.ownership import Stopped
 from nvpulse.errors import InputError, InstrumentError
 from nvpulse.experiments.acquisition.batches import Batch
 from nvpulse.types import Reals
@@ -135,7 +136,10 @@ class Detector:
     def _blame_the_generators(self, error: Exception) -> None:
         """A generator that stopped, or plays something else, shows first as missing gates."""
         try:
-            self._rig.check()
+            if not isinstance(error, Stopped):
+                self._rig.check()
+        except Stopped:
+            raise
         except Exception as cause:
             raise InstrumentError(f"{str(cause).rstrip('.')}. The detector: {error}") from error
 

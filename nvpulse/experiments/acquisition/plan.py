@@ -51,7 +51,8 @@ class Plan:
     A `trial` is a small plan to measure afterwards, and what its values say against this one.
     With a `race`, the run ends when no point is worth measuring. With `ratios`, a value is the
     first shot's signal over the second's, and the shots have no reference window. `futile` says
-    why the fit is bound to fail, if it is.
+    why the fit is bound to fail, if it is. `dac_tolerance` replaces the bench's, for a plan that
+    measures the pulses' areas.
 
     Examples:
         >>> len(nv.plan_shots("awg70002a", lambda _: nv.Shot(()), [1, 2, 3]).points)
@@ -71,6 +72,7 @@ class Plan:
     race: Race | None = None
     ratios: bool = False
     futile: str = ""
+    dac_tolerance: float | None = None
 
 
 def lay_out(

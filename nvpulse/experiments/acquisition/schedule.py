@@ -1,5 +1,6 @@
 """Which batch is read next, for how long, and when the run ends."""
 
+import contextlib
 import math
 import time
 from collections.abc import Iterator
@@ -41,7 +42,8 @@ class Schedule:
         self._limit = record.averages * record.repetitions
         self._wanted = list(range(len(tally.batches)))
         self._needed = float(self._limit)
-        self._pass_began = self.elapsed, tally.playing_time
+        self._preparing = 0.0
+        self._pass_began = self.elapsed, tally.playing_time, 0.0
         self.is_even = not (record.time or record.precision or race)
         self.ended_by: str | None = None
 
@@ -81,6 +83,13 @@ class Schedule:
                 if not (step := self._step(level)):
                     return
                 level += step
+
+    @contextlib.contextmanager
+    def preparing(self) -> Iterator[None]:
+        """Uploads and hooks inside cost the same in every pass, however short it is."""
+        before = self.elapsed
+        yield
+        self._preparing += self.elapsed - before
 
     def seconds_left(self) -> float:
         """On this schedule's clock. In a race it is an upper bound."""
@@ -152,14 +161,13 @@ class Schedule:
         return self._needed > 2 * self._limit
 
     def _step_in_time(self, level: int, allowed: float) -> int:
-        now = self.elapsed, self._tally.playing_time
-        took, played = now[0] - self._pass_began[0], now[1] - self._pass_began[1]
+        now = self.elapsed, self._tally.playing_time, self._preparing
+        took, played, preparing = (a - b for a, b in zip(now, self._pass_began, strict=True))
         self._pass_began = now
         if not level:
             return max(int(allowed / _PASSES_IN_TIME / self._seconds()), 1)
         left, one_each = allowed - self.elapsed, self._seconds(self._wanted)
-        # What is not playing may be a cost of each pass or of each second: allow for the worse.
-        fits = min(left - (took - played), left * played / took) if played else left
+        fits = (left - preparing) * played / max(took - preparing, played) if played else left
         if fits < allowed * _TIME_TOLERANCE / 10:
             return 0
         return min(int(fits / one_each), math.ceil(allowed / _PASSES_IN_TIME / one_each))

@@ -80,9 +80,9 @@ def contrast(sums: Reals, references: int, signal: Signal) -> tuple[float, float
     """(bright − dark)/bright of the references, and its error. NaN if there are none."""
     if not references:
         return np.nan, np.nan
-    mean, variance = _mean_of_last(references, *differences(sums, references, signal))
     _, bright, light = sums[-2 * references :: 2, :3].sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
+        mean, variance = _mean_of_last(references, *differences(sums, references, signal))
         return float(mean * light / bright), float(np.sqrt(variance) * abs(light / bright))
 
 
