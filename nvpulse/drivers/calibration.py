@@ -15,15 +15,23 @@ from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedMap, CommentedSeq
 
 from nvpulse.compiler import Settings
-from nvpulse.drivers.bench import SETUP_TYPE, Bench, load_bench
+from nvpulse.compiler.schema.calibration import Measured
+from nvpulse.drivers.bench import Bench, load_bench
+from nvpulse.drivers.bench_file import SETUP_TYPE
 from nvpulse.errors import InputError
-from nvpulse.files import builtin_files, read_text, validate, write_atomically
+from nvpulse.files import Schema, builtin_files, read_text, validate, write_atomically
 from nvpulse.files.outputs import require_writable
 from nvpulse.files.reading import parse_yaml
 from nvpulse.units import format_exact
 
-_SIMULATED = ("t90", "resonance", "mixer", "imbalance")
-"""What the simulated line takes from the calibration unless it has its own."""
+_SIMULATED = {
+    "t90": "t90",
+    "resonance": "resonance",
+    "mixer": "mixer",
+    "imbalance": "imbalance",
+    "laser_delay": "wiring.laser.delay",
+}
+"""Each key of the simulated line, and the saved key that it follows unless it has a value."""
 _OUTSIDE_CALIBRATION = ("shot.", "wiring.")
 
 
@@ -55,7 +63,9 @@ def require_savable(bench: Bench, *, hardware: bool) -> None:
     require_own_file(bench)
     require_writable(bench.path)
     require_writable(_backup(bench))
-    measured = {key: each for key, each in _origins(bench.settings).items() if each.hardware}
+    measured = {
+        key: each for key, each in bench.settings.calibration.measured.items() if each.hardware
+    }
     if measured and not hardware:
         key, origin = max(measured.items(), key=lambda pair: pair[1].date)
         raise InputError(
@@ -98,7 +108,6 @@ def save_calibration(
     *,
     errors: Mapping[str, float] | None = None,
     origin: Origin | None = None,
-    pin_line: bool = False,
 ) -> Saved:
     """Set keys of the bench's `calibration`, or times under `shot.` and `wiring.`, in SI units.
 
@@ -118,8 +127,8 @@ def save_calibration(
     old = present.calibration
     if "t90" in values and old.t180:
         written["calibration.t180"] = _written("t90", float(old.t180 / old.t90) * values["t90"])
-    changed = [key for key in _SIMULATED if key in {each.partition(".")[0] for each in values}]
-    if pin_line or (origin and not origin.hardware):
+    changed = [key for key, own in _SIMULATED.items() if any(k.startswith(own) for k in values)]
+    if origin and not origin.hardware:
         written |= _pins(present, changed)
     for path, value in written.items():
         _assign(setup, path.split("."), value)
@@ -150,16 +159,12 @@ def _lookup(settings: Settings, path: str) -> Any:
     return reduce(lambda table, key: getattr(table, key, None), path.split("."), settings)
 
 
-def _origins(settings: Settings) -> Mapping[str, Any]:
-    return getattr(settings.calibration, "measured", {})
-
-
-def _unedited(settings: Settings) -> dict[str, Any]:
+def _unedited(settings: Settings) -> dict[str, Measured]:
     """The origins of the values that still stand as they were saved."""
-    now = {key: _lookup(settings, _place(key)) for key in _origins(settings)}
+    now = {key: _lookup(settings, _place(key)) for key in settings.calibration.measured}
     return {
         key: origin
-        for key, origin in _origins(settings).items()
+        for key, origin in settings.calibration.measured.items()
         if isinstance(now[key], float | Fraction)
         and math.isclose(now[key], origin.value, rel_tol=1e-12)
     }
@@ -192,11 +197,18 @@ def _record(
 def _pins(settings: Settings, changed: list[str]) -> dict[str, Any]:
     pins: dict[str, Any] = {}
     for key in (key for key in changed if getattr(settings.line, key) is None):
-        old = getattr(settings.calibration, key)
-        parts = {key: old} if isinstance(old, Fraction) else {f"{key}.{k}": v for k, v in old}
-        kept = {name: value for name, value in parts.items() if value or "offset" not in name}
-        pins |= {f"line.{name}": _written(name, value) for name, value in kept.items()}
-    return pins
+        pins |= _leaves(f"line.{key}", _lookup(settings, _place(_SIMULATED[key])))
+    return {path: _written(path, value) for path, value in pins.items()}
+
+
+def _leaves(path: str, value: Any) -> dict[str, Any]:
+    """Each number of a table that is not the default; or the first, so that the table exists."""
+    if not isinstance(value, Schema):
+        return {path: value}
+    default, found = type(value)(), {}
+    for key, item in [each for each in value if each not in list(default)] or list(value)[:1]:
+        found |= _leaves(f"{path}.{key}", item)
+    return found
 
 
 def _written(key: str, value: Any) -> Any:
@@ -212,7 +224,7 @@ def _written(key: str, value: Any) -> Any:
         return f"{_digits(value / 10**9, 10)} GHz"
     if name.startswith("offset"):
         return f"{_digits(value * 10**3, 5)} mV"
-    if name in ("t90", "t180") or key.startswith(_OUTSIDE_CALIBRATION):
+    if name in ("t90", "t180", "laser_delay") or key.startswith(_OUTSIDE_CALIBRATION):
         return f"{_digits(value * 10**9, 6)} ns"
     return round(float(value), 6)
 

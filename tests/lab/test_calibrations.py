@@ -3,7 +3,7 @@ import math
 import pytest
 
 from nvpulse.drivers import load_bench
-from nvpulse.drivers.calibration import save_calibration
+from nvpulse.drivers.calibration import Origin, save_calibration
 from nvpulse.errors import CheckError, InputError
 from nvpulse.experiments.analysis.fitting import Estimate, Fit
 from nvpulse.experiments.lab import emulate
@@ -82,7 +82,6 @@ def test_pulse_error_calibrates_the_mixer(shape, bench_file, lone_spin):
         ("odmr", "400 MHz", "no line|not wholly inside"),
         ("odmr", "31 MHz", "not wholly inside"),
         ("rabi", "900 MHz", "no oscillation|left open|converge"),
-        ("echo", "0 Hz", "too little decay"),
     ],
 )
 def test_a_fit_that_fails_says_why_and_saves_nothing(name, detuning, why, own_bench, lone_spin):
@@ -115,7 +114,7 @@ def test_saving_changes_only_the_values(own_bench):
 def test_every_shipped_bench_keeps_its_comments_and_its_simulated_truth(name, own_bench):
     path = own_bench(name)
     old, lines = load_bench(path), path.read_text(encoding="utf-8").splitlines()
-    save_calibration(old, {"t90": 33e-9}, pin_line=True)
+    save_calibration(old, {"t90": 33e-9}, origin=Origin("rabi"))
     text, new = path.read_text(encoding="utf-8"), load_bench(path).settings
     assert all(line.partition("#")[2] in text for line in lines)
     assert new.line.t90 == (old.settings.line.t90 or old.settings.calibration.t90)

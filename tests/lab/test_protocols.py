@@ -7,7 +7,6 @@ from scipy.linalg import expm
 
 import nvpulse as nv
 from nvpulse.experiments.lab import emulate
-from nvpulse.experiments.protocols.decays import stretched
 from nvpulse.simulators.spins import load_sample
 
 PAULI = {"x": [[0, 1], [1, 0]], "y": [[0, -1j], [1j, 0]], "z": [[1, 0], [0, -1]]}
@@ -85,7 +84,7 @@ def test_disorder_order_follows_the_local_autocorrelation(lam, bench_file, noise
 
 def test_disorder_order_notices_spins_that_are_not_wound():
     with emulate(sample="dilute-nv", draws=32) as lab:
-        result = lab.run("disorder-order", "droid-r2d2", cycles=[0, 2])
+        result = lab.run("disorder-order", "droid-r2d2", cycles=[0, 2], force=True)
     assert "Raise --winding" in result.problems[0]
 
 
@@ -152,10 +151,3 @@ def test_ac_sense_finds_the_field_along_111(bench, share, lone_spin):
     assert result.fit["field_strength"] == pytest.approx(field, rel=0.03)
     slope = 2 * math.pi * 28.025e9 * float(4 * timed.cycle_time) * field
     assert result.fit["slope"] == pytest.approx(share * slope, rel=0.05)
-
-
-def test_a_decay_that_is_only_roughly_a_stretched_exponential_says_so():
-    time = np.linspace(0, 3, 16)
-    curves = (np.exp(-time), 0.8 * np.exp(-time) + 0.2 * np.exp(-30 * time))
-    true, rough = (stretched(time, y, np.full(16, 1e-3), "t", "", "--cycles") for y in curves)
-    assert not true.notes and "depend on the scan" in rough.notes[0]

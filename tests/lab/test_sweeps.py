@@ -162,7 +162,7 @@ def test_an_emulated_run_shows_a_failed_rule_and_exits_1(cli, tmp_path):
         ("sweep droid-r2d2 -o missing/out.png", "no folder"),
         ("sweep xy8 --lambda 0.5", "cannot reach"),
         ("run odmr --frequencies=-5MHz:5MHz:11", "drive's own"),
-        ("run rabi --durations 0:1ns:11", "steps of 250 ps"),
+        ("run rabi --durations 0:1ns:11", "needs 8 distinct points"),
         ("run ramsey --t90 0", "ideal pulses"),
         ("run ac-sense xy8 --amplitudes 1uT,2uT --frequencies 1MHz,2MHz", "either"),
         ("run ac-sense xy8 --amplitudes 1T", "cannot be set"),
@@ -191,7 +191,7 @@ def test_couplings_count_in_the_samples_interaction_and_disorder_can_be_kept(cli
     for compiled in run.compiled:
         assert kept_disorder(compiled.timed) == pytest.approx(0.05, abs=0.005)
     assert run.plot().axes[0].get_xticklabels()[1].get_text() == "0.2\n-0.3\n0.1"
-    assert cli("run", "decay", *words, "--xyz=0.2,-0.3,0.1").json["run_id"] == 2
+    assert cli("run", "decay", *words, "--xyz=0.2,-0.3,0.1", "--force").json["run_id"] == 2
     assert nv.load_run()["lambda_achieved"] == pytest.approx([-0.1], abs=0.01)
 
 

@@ -4,13 +4,14 @@ from typing import Annotated, Any
 
 import typer
 
-from nvpulse.cli import options, targets
-from nvpulse.cli.measuring import Flags, with_flags
+from nvpulse.cli import options
+from nvpulse.cli.measuring import Flags
 from nvpulse.cli.output import report_written
-from nvpulse.sequences import TimedSequence
+from nvpulse.cli.protocols import ProtocolGroup
+from nvpulse.errors import CheckError, NvpulseError
 from nvpulse.units import parse_quantity
 
-command = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+command = typer.Typer(cls=ProtocolGroup, no_args_is_help=True, rich_markup_mode=None)
 
 Save = Annotated[bool, typer.Option("--save", help="Write the calibration into the bench file.")]
 Delays = Annotated[
@@ -30,31 +31,41 @@ def _group() -> None:
     """Run a calibration or a protocol, and fit it. It is emulated unless --hardware is given.
 
     Every run goes into a QCoDeS database. A fit that fails says why, and exits 1.
+    --protocols FILE adds protocols of your own.
 
     \b
     Examples:
       nvpulse run rabi -o rabi.png
       nvpulse run odmr --bench my-bench.yaml --hardware --save
       nvpulse run decay dirac2
+      nvpulse run compare xy8 dirac2
     """
 
 
 def _protocol(function: Callable[..., None]) -> Callable[..., None]:
-    return command.command(function.__name__.replace("_", "-"))(with_flags(function))
+    return command.command(function.__name__.replace("_", "-"))(function)
 
 
 @_protocol
 def odmr(
-    flags: Flags, frequencies: Frequencies = None, t90: Drive = None, save: Save = False
+    flags: Flags,
+    frequencies: Frequencies = None,
+    t90: Drive = None,
+    line: Annotated[
+        str | None,
+        typer.Option("--line", metavar="N", help="Of several lines, this number or frequency."),
+    ] = None,
+    save: Save = False,
 ) -> None:
-    """Find the resonance with a weak π pulse.
+    """Find every resonance with a weak π pulse.
 
     \b
     Examples:
       nvpulse run odmr --frequencies 2.84GHz:2.90GHz:61
+      nvpulse run odmr --bench my-bench.yaml --line 2 --save
     """
     scanned = _scan(frequencies, "--frequencies", "Hz")
-    _calibrate(flags, "odmr", save, frequencies=scanned, t90=t90)
+    _calibrate(flags, "odmr", save, frequencies=scanned, t90=t90, line=line)
 
 
 @_protocol
@@ -90,13 +101,34 @@ def ramsey(flags: Flags, delays: Delays = None, t90: Drive = None, save: Save = 
 def pulse_error(
     flags: Flags, cycles: options.Cycles = None, t90: Drive = None, save: Save = False
 ) -> None:
-    """Amplify and measure the errors of angle and phase.
+    """Measure the errors of angle and phase, mixer offsets and the imbalance of + and −.
 
     \b
     Examples:
       nvpulse run pulse-error --bench my-bench.yaml --save
     """
     _calibrate(flags, "pulse-error", save, cycles=_counts(cycles), t90=t90)
+
+
+@_protocol
+def readout(
+    flags: Flags,
+    delays: Delays = None,
+    width: Annotated[
+        str | None,
+        typer.Option("--width", metavar="TIME", help="Of the moving window. [default: 60ns]"),
+    ] = None,
+    t90: Drive = None,
+    save: Save = False,
+) -> None:
+    """Find the laser's delay, and the signal window with the best signal to noise.
+
+    \b
+    Examples:
+      nvpulse run readout --bench my-bench.yaml --save
+    """
+    scanned = _scan(delays, "--delays", "s")
+    _calibrate(flags, "readout", save, delays=scanned, width=width, t90=t90)
 
 
 @_protocol
@@ -112,7 +144,7 @@ def echo(flags: Flags, delays: Delays = None, t90: Drive = None) -> None:
 
 @_protocol
 def t1(flags: Flags, delays: Delays = None, t90: Drive = None) -> None:
-    """Find T1. dense-nv has none, so give a sample with `t1`.
+    """Find T1, or a lower bound on it.
 
     \b
     Examples:
@@ -125,39 +157,28 @@ def t1(flags: Flags, delays: Delays = None, t90: Drive = None) -> None:
 def decay(
     flags: Flags,
     sequence: options.SequenceArgument,
+    timing: options.TimingFlags,
     cycles: options.Cycles = None,
-    tau: options.Tau = None,
-    t90: options.T90 = None,
-    lambda_: options.Lambda = None,
-    xyz: targets.Xyz = None,
-    keep_disorder: targets.KeepDisorder = None,
-    unit: options.Unit = None,
 ) -> None:
-    """Find the decay time and T80 under a sequence.
+    """Find the decay time of each axis, and T80, under a sequence.
 
     \b
     Examples:
       nvpulse run decay droid-r2d2 -o decay.png
     """
-    timed = _timed(flags, (sequence, tau, t90, lambda_, unit), xyz, keep_disorder)
-    flags.show(flags.measure("decay", timed, cycles=_counts(cycles)))
+    _run(flags, "decay", sequence, timing, cycles=_counts(cycles))
 
 
 @_protocol
 def ac_sense(
     flags: Flags,
     sequence: options.SequenceArgument,
+    timing: options.TimingFlags,
     amplitudes: Annotated[
         str | None, typer.Option("--amplitudes", metavar="LIST", help="Like 0:10uT:21.")
     ] = None,
     frequencies: Frequencies = None,
     cycles: Annotated[int | None, typer.Option("--cycles", help="[default: two periods]")] = None,
-    tau: options.Tau = None,
-    t90: options.T90 = None,
-    lambda_: options.Lambda = None,
-    xyz: targets.Xyz = None,
-    keep_disorder: targets.KeepDisorder = None,
-    unit: options.Unit = None,
 ) -> None:
     """Find the AC response and the sensitivity in T/√Hz.
 
@@ -166,30 +187,26 @@ def ac_sense(
       nvpulse run ac-sense dirac2
       nvpulse run ac-sense xy8 --frequencies 8MHz:14MHz:31 --amplitudes 10uT
     """
-    result = flags.measure(
+    _run(
+        flags,
         "ac-sense",
-        _timed(flags, (sequence, tau, t90, lambda_, unit), xyz, keep_disorder),
+        sequence,
+        timing,
         cycles=cycles,
         amplitudes=_scan(amplitudes, "--amplitudes", "T"),
         frequencies=_scan(frequencies, "--frequencies", "Hz"),
     )
-    flags.show(result)
 
 
 @_protocol
 def disorder_order(
     flags: Flags,
     sequence: options.SequenceArgument,
+    timing: options.TimingFlags,
     cycles: options.Cycles = None,
     winding: Annotated[
         str, typer.Option("--winding", metavar="TIME", help="Three T2* or more.")
     ] = "200ns",
-    tau: options.Tau = None,
-    t90: options.T90 = None,
-    lambda_: options.Lambda = None,
-    xyz: targets.Xyz = None,
-    keep_disorder: targets.KeepDisorder = None,
-    unit: options.Unit = None,
 ) -> None:
     """Measure local autocorrelations: wind, evolve, unwind.
 
@@ -197,32 +214,38 @@ def disorder_order(
     Examples:
       nvpulse run disorder-order droid-r2d2 --lambda 0.5
     """
-    timed = _timed(flags, (sequence, tau, t90, lambda_, unit), xyz, keep_disorder)
-    flags.show(flags.measure("disorder-order", timed, cycles=_counts(cycles), winding=winding))
+    _run(flags, "disorder-order", sequence, timing, cycles=_counts(cycles), winding=winding)
+
+
+def _run(
+    flags: Flags, protocol: str, sequence: str, timing: options.TimingFlags, **keywords: Any
+) -> None:
+    keywords |= {"interaction": flags.interaction, **timing.keywords}
+    flags.show(flags.measure(protocol, sequence, **keywords))
 
 
 def _calibrate(flags: Flags, protocol: str, save: bool, **keywords: Any) -> None:
-    from nvpulse.drivers.calibration import require_own_file
+    """The result is shown even if saving fails, since it may have taken long to measure."""
+    from nvpulse.drivers.calibration import require_savable
 
+    path = flags.loaded_bench.path
     if save:
-        require_own_file(flags.loaded_bench)
-    result = flags.measure(protocol, **keywords)
-    if save and result.passed:
-        written = result.save_calibration()
-        changes = ", ".join(f"{key}: {value}" for key, value in written.items())
-        origin = "" if flags.hardware else " These values are from an emulated run."
-        report_written(flags.loaded_bench.path, f"{changes}.{origin}")
-    elif save:
-        typer.echo(f"{flags.loaded_bench.path} was left as it is.", err=True)
+        require_savable(flags.loaded_bench, hardware=flags.hardware)
+    result, status = flags.measure(protocol, **keywords), 0
+    if save:
+        try:
+            saved = result.save_calibration()
+        except NvpulseError as error:
+            status = error.exit_status
+            reason = "" if isinstance(error, CheckError) else f" {error}"
+            typer.echo(f"{path} was left as it is.{reason}", err=True)
+        else:
+            origin = "" if flags.hardware else "These values are from an emulated run."
+            report_written(path, origin)
+            typer.echo(str(saved), err=True)
     flags.show(result)
-
-
-def _timed(
-    flags: Flags, described: tuple[str, Any, Any, Any, Any], xyz: str | None, kept: str | None
-) -> TimedSequence:
-    sequence, tau, t90, lambda_, unit = described
-    timed = options.timed_sequence(sequence, tau, t90, unit, flags.loaded_bench.shape)
-    return targets.engineered(timed, lambda_, xyz, kept, flags.interaction)
+    if status:
+        raise typer.Exit(status)
 
 
 def _scan(text: str | None, flag: str, unit: str) -> tuple[Fraction, ...] | None:

@@ -1,59 +1,298 @@
-"""Independent spins with a spread of detunings and drives: the model behind the calibrations.
+"""Free spins with a spread of detunings and drives: the model behind the calibrations.
 
-Off resonance a spin turns faster, at √(Ω² + δ²). A fit that ignored this would put t90 1 % low
-in a dense ensemble.
+Off resonance a spin turns faster, at √(Ω² + δ²). A fit that ignored this would put t90 1 % low in
+a dense ensemble, and be wrong by half with a slow drive on hyperfine lines. So each calibration
+says what one spin does in its shots, and this module averages that over the diamond.
 """
 
-from collections.abc import Callable
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from nvpulse.experiments.analysis.fitting import FitFailure, Solution
+from nvpulse.experiments.analysis import gate
+from nvpulse.experiments.analysis.fitting import Solution, Unknown, solve
+from nvpulse.experiments.analysis.line_shape import (
+    HYPERFINE_REACH,
+    Broadening,
+    DetuningGrid,
+    Nodes,
+)
+from nvpulse.sequences.spinors import Spinor, in_turn, rotation
 from nvpulse.simulators.spins.sample import HYPERFINE_LINES
 from nvpulse.types import Reals
+from nvpulse.units import format_frequency
 
-_BETTER = 25
-"""The fall in χ² that a hyperfine structure must bring."""
+Values = Mapping[str, float]
 
-_DETUNINGS = np.linspace(-4.5, 4.5, 61)
-_DETUNING_WEIGHTS = np.exp(-(_DETUNINGS**2) / 2) / np.exp(-(_DETUNINGS**2) / 2).sum()
-_DRIVES, _DRIVE_WEIGHTS = hermegauss(7)
-
-
-def detunings(variance: float, lines: tuple[float, ...] = (0.0,)) -> tuple[Reals, Reals]:
-    """Nodes and weights of a Gaussian around each line."""
-    nodes = np.add.outer(lines, np.sqrt(variance) * _DETUNINGS).ravel()
-    return nodes, np.tile(_DETUNING_WEIGHTS, len(lines)) / len(lines)
+LINE_PENALTY = 30
+"""The fall in χ² that one more resonance must bring."""
+_MOST_NEIGHBOURS = 3
+_FARTHEST_NEIGHBOUR = 14
+"""In Rabi frequencies. A pulse flips 0.5 % of the spins there."""
 
 
-def spins(detuning_variance: float, drive_variance: float) -> tuple[Reals, Reals, Reals]:
-    """The detuning, relative drive and weight of each spin of a quadrature."""
-    nodes, weights = detunings(detuning_variance)
-    detuning, drive = np.meshgrid(nodes, 1 + np.sqrt(drive_variance) * _DRIVES)
-    weight = np.outer(_DRIVE_WEIGHTS / _DRIVE_WEIGHTS.sum(), weights)
-    return detuning.ravel(), drive.ravel(), weight.ravel()
+@dataclass(frozen=True)
+class Experiment:
+    """Shots of at most `duration` seconds, with a drive of about `rabi` Hz.
+
+    `response(detunings, drives, shares, **pulses)` is what spins at each detuning read, averaged
+    over relative `drives` with those `shares`; its last axis is the detuning. `pulses` names its
+    parameters. `finish(signal, **values)` scales the average. The longest rotation that a wrong
+    drive adds up over is `radians`. Each resonance is sampled at up to `nodes` detunings.
+    """
+
+    response: Callable[..., Reals]
+    pulses: tuple[str, ...]
+    finish: Callable[..., Reals]
+    duration: float
+    rabi: float
+    radians: float
+    nodes: int
+
+    def grid(self, reach: float = 4) -> DetuningGrid:
+        return DetuningGrid(self.duration, reach * self.rabi + HYPERFINE_REACH)
+
+    def unknowns(self) -> dict[str, Unknown]:
+        """Of the diamond. `spread` is the variance of the relative drive."""
+        fine = min(0.1 / self.duration, 0.05 * self.rabi)
+        return {
+            "offset": Unknown(0, fine, prior=(0, 2 * self.rabi + 2 * HYPERFINE_REACH)),
+            "variance": Unknown(0, 10 * fine**2, 0, (4 * self.rabi + 1e7) ** 2),
+            "lorentzian": Unknown(0, fine, 0, 4 * self.rabi + 1e7),
+            "spread": Unknown(4e-4, 3e-4, 0, 0.06, prior=(0, 0.02)),
+        }
 
 
-def flipped(rabi: Reals | float, detuning: Reals, duration: Reals | float) -> Reals:
-    """The chance that a square pulse flips a spin (Rabi's formula), for frequencies in Hz."""
-    return (np.pi * rabi * duration * np.sinc(np.hypot(rabi, detuning) * duration)) ** 2
+@dataclass(frozen=True)
+class Start:
+    """First guesses for one kind of `hyperfine` structure, and their χ²."""
+
+    hyperfine: str
+    values: Values
+    cost: float = 0
 
 
-def best_hyperfine(
-    solve_with: Callable[[tuple[float, ...]], Solution],
-) -> tuple[Solution, tuple[float, ...], tuple[str, ...]]:
-    """The fit with one line, unless the lines of ¹⁴N or ¹⁵N are clearly better; and a note."""
-    found, failures = {}, []
-    for name, lines in HYPERFINE_LINES.items():
-        try:
-            found[name] = solve_with(lines)
-        except FitFailure as failure:
-            failures.append(failure)
-    if not found:
-        raise failures[0]
-    best = min(found, key=lambda name: found[name].chi_squared)
-    gain = found["none"].chi_squared - found[best].chi_squared if "none" in found else np.inf
-    if gain < _BETTER * max(found[best].reduced_chi_squared, 1):
-        return found["none"], HYPERFINE_LINES["none"], ()
-    return found[best], HYPERFINE_LINES[best], (f"Fitted with the hyperfine lines of {best}.",)
+def shaped_pulse(across: Reals, along: Reals, envelope: list[float]) -> Spinor:
+    """A pulse about x whose slices have the shares `envelope` of its area. Both are in radians."""
+    return in_turn(rotation(across * share, along / len(envelope)) for share in envelope)
+
+
+def model(experiment: Experiment, start: Start) -> Callable[..., Reals]:
+    """The experiment's signal as a function of all parameters, most accurate near `start`."""
+    lines = [_resonance(experiment, start, end) for end in ("", *neighbours(start.values))]
+
+    def signal(**values: float) -> Reals:
+        return experiment.finish(sum(line(values) for line in lines), **values)
+
+    return signal
+
+
+def neighbours(values: Iterable[str]) -> list[str]:
+    """The endings, like `_1`, of the further resonances' `offset`, `weight` and `drive`."""
+    return [name.removeprefix("weight") for name in values if re.fullmatch(r"weight_\d", name)]
+
+
+def _resonance(experiment: Experiment, start: Start, end: str) -> Callable[[Values], Reals]:
+    grid, guess = experiment.grid(2 if end else 4), start.values
+    centre = guess[f"offset{end}"]
+    wider = Broadening(start.hyperfine, 1.3 * guess["variance"], 1.3 * guess["lorentzian"])
+    nodes = Nodes(grid, grid.weights(wider, 0), experiment.nodes // (2 if end else 1))
+    drives, shares = _drive_nodes(experiment.radians * math.sqrt(guess["spread"]))
+
+    # The costly part does not depend on the line's shape, so most steps of a fit find it here.
+    @lru_cache(maxsize=16)
+    def response(drive: float, spread: float, *pulses: float) -> Reals:
+        named = dict(zip(experiment.pulses, pulses, strict=True))
+        relative = drive * (1 + math.sqrt(spread) * drives)
+        return experiment.response(centre + nodes.detunings, relative, shares, **named)
+
+    @lru_cache(maxsize=8)
+    def weights(offset: float, variance: float, lorentzian: float) -> Reals:
+        broadening = Broadening(start.hyperfine, variance, lorentzian)
+        return nodes.gathered(grid.weights(broadening, offset - centre))
+
+    def signal(values: Values) -> Reals:
+        pulses = (values[name] for name in experiment.pulses)
+        spread = values["spread"] if experiment.radians else 0
+        of_each = response(values[f"drive{end}"] if end else 1, spread, *pulses)
+        line = weights(values[f"offset{end}"], values["variance"], values["lorentzian"])
+        return of_each @ line * (values[f"weight{end}"] if end else 1)
+
+    return signal
+
+
+def _drive_nodes(scatter: float) -> tuple[Reals, Reals]:
+    """Enough of them to follow angles that scatter by this many radians."""
+    return _hermite(min(int(3 + 2.2 * scatter), 16) if scatter else 1)
+
+
+@cache
+def _hermite(count: int) -> tuple[Reals, Reals]:
+    nodes, weights = hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+def search(
+    experiment: Experiment,
+    y: Reals,
+    error: Reals,
+    guesses: Iterable[Values],
+    *,
+    reach: float = 1,
+    most: int = 1,
+) -> list[Start]:
+    """The `most` best lines of each hyperfine kind, over all widths, all centres within `reach`
+    Rabi frequencies and all `guesses` of the other parameters. The best come first."""
+    grid = experiment.grid(reach + 2)
+    is_near = abs(grid.detunings) <= reach * experiment.rabi + HYPERFINE_REACH
+    widths = np.geomspace(0.05 / experiment.duration, max(experiment.rabi / 2, 4e6), 6)
+    shapes = [Broadening(name, w**2, w / 8) for name in HYPERFINE_LINES for w in widths]
+    tried, costs, sizes = list(guesses), [], []
+    for values in tried:
+        response = _plain_response(experiment, grid, values) / error[..., None]
+        signals = grid.averaged(response.reshape(y.size, -1), shapes)[..., is_near]
+        overlap = np.maximum((y / error).ravel().astype(np.float32) @ signals, 0)
+        sizes.append(overlap / (np.einsum("spd,spd->sd", signals, signals) + 1e-30))
+        costs.append(np.sum((y / error) ** 2) - overlap * sizes[-1])
+    starts = []
+    for number, name in enumerate(HYPERFINE_LINES):
+        rows = slice(number * len(widths), (number + 1) * len(widths))
+        own, amplitudes = np.array(costs)[:, rows], np.array(sizes)[:, rows]
+        for centre in gate.lowest_minima(own.min(axis=(0, 1)), most):
+            guess, width = np.unravel_index(own[..., centre].argmin(), own.shape[:2])
+            found = {
+                "offset": float(grid.detunings[is_near][centre]),
+                "variance": shapes[width].variance,
+                "lorentzian": shapes[width].lorentzian,
+                "amplitude": float(amplitudes[guess, width, centre]),
+            }
+            starts.append(Start(name, {**tried[guess], **found}, own[guess, width, centre]))
+    return sorted(starts, key=lambda start: start.cost)
+
+
+def _plain_response(experiment: Experiment, grid: DetuningGrid, values: Values) -> Reals:
+    pulses = {name: values[name] for name in experiment.pulses}
+    return experiment.response(grid.detunings, np.ones(1), np.ones(1), **pulses)
+
+
+def refine(
+    experiment: Experiment,
+    y: Reals,
+    error: Reals,
+    unknowns: Mapping[str, Unknown],
+    start: Start,
+    *,
+    roughly: bool = False,
+) -> Solution:
+    """The minimum nearest to `start`. Values of `start` that are no `unknowns` are held."""
+    free = dict(unknowns)
+    for end in neighbours(start.values):
+        free[f"offset{end}"] = replace(unknowns["offset"], prior=None)
+        free[f"weight{end}"] = Unknown(0, 0.2, 0, 30)
+        free[f"drive{end}"] = Unknown(1, 0.1, 0.1, 3, prior=(1, 0.4))
+    values = {name: each.guess for name, each in free.items()} | dict(start.values)
+    held = {name: value for name, value in values.items() if name not in free}
+    signal = model(experiment, replace(start, values=values))
+    free = {name: replace(each, guess=values[name]) for name, each in free.items()}
+    solution = solve(
+        lambda **varied: signal(**held, **varied),
+        y,
+        error,
+        free,
+        label=start.hyperfine,
+        steps=8 if roughly else 20,
+        settled=0.05 if roughly else 0.003,
+    )
+    return replace(solution, penalty=LINE_PENALTY * len(neighbours(values)))
+
+
+def start_of(solution: Solution, held: Values | None = None) -> Start:
+    return Start(solution.label, {**(held or {}), **solution.values}, solution.chi_squared)
+
+
+def promising(solutions: Iterable[Solution], lead: float = 60) -> list[Solution]:
+    """Those that more care might yet make the best, each once."""
+    ranked = sorted(solutions, key=lambda each: each.chi_squared)
+    unit = max(ranked[0].reduced_chi_squared, 1)
+    kept: list[Solution] = []
+    for each in (s for s in ranked if s.chi_squared < ranked[0].chi_squared + lead * unit):
+        if not any(_is_same(each, other) for other in kept):
+            kept.append(each)
+    return kept
+
+
+def _is_same(one: Solution, other: Solution) -> bool:
+    if one.label != other.label or one.values.keys() != other.values.keys():
+        return False
+    return all(abs(v - other.values[k]) < other.estimate(k).error for k, v in one.values.items())
+
+
+def with_neighbours(
+    experiment: Experiment,
+    y: Reals,
+    error: Reals,
+    unknowns: Mapping[str, Unknown],
+    solutions: list[Solution],
+    held: Values | None = None,
+) -> list[Solution]:
+    """`solutions`, and those with further resonances if the data show that pulses drive some."""
+    found = list(solutions)
+    for _ in range(_MOST_NEIGHBOURS):
+        best = min(solutions, key=lambda each: each.chi_squared)
+        excess = best.chi_squared - best.freedom - 2 * math.sqrt(2 * best.freedom)
+        if excess < LINE_PENALTY / 2 or best.misses.std() < 0.002 * best.span:
+            break
+        starts = (_with_neighbour(experiment, y, each, held) for each in solutions[:3])
+        more = [refine(experiment, y, error, unknowns, start) for start in starts if start]
+        needed = max(LINE_PENALTY * max(best.reduced_chi_squared / 2, 1), 0.2 * best.chi_squared)
+        more = [s for s in more if s.chi_squared < best.chi_squared - needed and _is_apart(s)]
+        if not more:
+            break
+        solutions = promising(more, 300)
+        found += solutions
+    return found
+
+
+def _is_apart(solution: Solution) -> bool:
+    """Whether its resonances are distinct, and not a patch on the shape of one."""
+    values, ends = solution.values, ("", *neighbours(solution.values))
+    width = math.sqrt(values["variance"]) + values["lorentzian"]
+    gaps = np.diff(sorted(values[f"offset{end}"] for end in ends))
+    return gaps.min() > 2.5 * width and all(values[f"weight{end}"] > 0.03 for end in ends[1:])
+
+
+def _with_neighbour(
+    experiment: Experiment, y: Reals, solution: Solution, held: Values | None
+) -> Start | None:
+    """The one further resonance that takes away most of the misses, if that is much."""
+    values, error = start_of(solution, held).values, solution.errors
+    grid = experiment.grid(_FARTHEST_NEIGHBOUR)
+    response = (_plain_response(experiment, grid, values) / error[..., None]).reshape(y.size, -1)
+    broadening = Broadening(solution.label, values["variance"], values["lorentzian"])
+    signals = grid.averaged(response, [broadening])[0]
+    present = ((y + solution.misses) / error).ravel()
+    signals = signals - np.outer(present, present @ signals / (present @ present))
+    overlap = np.maximum(-(solution.misses / error).ravel() @ signals, 0)
+    weights = overlap / (np.sum(signals**2, axis=0) + 1e-30) / values["amplitude"]
+    weights[weights > 10] = 0
+    best = int(np.argmax(gains := overlap * weights * values["amplitude"]))
+    if gains[best] < max(LINE_PENALTY / 2, 0.08 * solution.chi_squared):
+        return None
+    end = f"_{len(neighbours(values)) + 1}"
+    more = {"offset": float(grid.detunings[best]), "weight": float(weights[best]), "drive": 1.0}
+    return Start(solution.label, {**values, **{k + end: v for k, v in more.items()}})
+
+
+def neighbour_notes(solution: Solution) -> tuple[str, ...]:
+    offsets = [abs(solution.values[f"offset{end}"]) for end in neighbours(solution.values)]
+    if not offsets:
+        return ()
+    return (
+        f"The pulses also drive spins about {format_frequency(min(offsets), 2)} away, which the "
+        "fit allows for. Sequences do not: lower the drive, or raise the bias field.",
+    )

@@ -15,7 +15,6 @@ from nvpulse.types import Reals
 
 SIGNIFICANT = 5
 """Standard errors by which a signal must stand out."""
-WORST_CHI_SQUARED = 5
 
 
 class FitFailure(Exception):
@@ -187,14 +186,6 @@ class Solution:
         found = self.estimate(name)
         return abs(found.value) > SIGNIFICANT * found.error
 
-    def require_signal(self, name: str, problem: str) -> None:
-        if not self.stands_out(name):
-            raise FitFailure(problem)
-
-    def require_agreement(self, advice: str) -> None:
-        if self.reduced_chi_squared > WORST_CHI_SQUARED and self.misses.std() > 0.1 * self.span:
-            raise FitFailure(f"the model does not describe the data. {advice}")
-
 
 def usable(x: Reals, y: Reals, error: Reals, *, fewest: int) -> tuple[Reals, Reals, Reals]:
     """The measured points, by rising `x`. `y` and `error` may have a row for each channel."""
@@ -215,10 +206,12 @@ def solve(
     *,
     label: str = "",
     steps: int = 60,
+    settled: float = 1e-4,
 ) -> Solution:
     """The parameters, which `model` takes by name, that bring it closest to `y`.
 
     This is the minimum nearest to the guesses, and nothing has judged it yet: see `gate.accept`.
+    It ends after `steps` steps, or once a step lowers χ² by less than the share `settled`.
     """
     guess, scale, least, most = np.array(
         [(u.guess, u.scale, u.least, u.most) for u in unknowns.values()]
@@ -241,7 +234,7 @@ def solve(
     bounds = ((least - guess) / scale + 1, (most - guess) / scale + 1)
     start = np.clip(np.ones(len(guess)), bounds[0] + 1e-2, bounds[1] - 1e-2)
     try:
-        found = least_squares(residuals, start, bounds=bounds, max_nfev=steps, ftol=1e-4)
+        found = least_squares(residuals, start, bounds=bounds, max_nfev=steps, ftol=settled)
     except ValueError as fault:
         raise FitFailure("the model has no finite value at its first guess.") from fault
     _, sizes, directions = np.linalg.svd(found.jac, full_matrices=False)

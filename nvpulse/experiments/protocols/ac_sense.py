@@ -13,6 +13,7 @@ from nvpulse.compiler import Play, Shot, turn
 from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
 from nvpulse.experiments.acquisition.plan import Conditions, Pair, Plan, Point, lay_out
+from nvpulse.experiments.analysis import gate
 from nvpulse.experiments.analysis.fitting import (
     Curve,
     Estimate,
@@ -37,6 +38,12 @@ AMPLITUDE = Quantity("amplitude", "field amplitude", "T")
 FREQUENCY = Quantity("frequency", "field frequency", "Hz")
 RESPONSE = Quantity("response", "polarization across the start")
 
+_FLAGS = {AMPLITUDE: "amplitudes", FREQUENCY: "frequencies"}
+_FEWEST = 6
+_LARGEST_STEP = 2.5
+"""In radians. Beyond π, the response has an alias."""
+_TOLERANCE = 0.04
+"""The models leave out how disorder and interactions bend the response to a strong field."""
 _ADVICE = "Take fewer --cycles, or check the test field and its phase."
 
 
@@ -64,7 +71,7 @@ def plan(
     lead = sum(
         part.timed.cycle_time for part in compiled.parts[: pair[0].parts.index(Play(timed, count))]
     )
-    middle = float(bench.settings.shot.settle + lead) + duration / 2
+    middle = float(compiled.dark * bench.settings.tick + lead) + duration / 2
 
     def point(amplitude: Fraction, frequency: Fraction) -> Point:
         # The same phase in the middle of the cycles at every frequency: the line is then even.
@@ -87,6 +94,18 @@ def plan(
         },
         timings=(timing,),
         rules=(check(timing.timed),),
+        notes=shots.known_crowding(bench, timed.t90),
+        futile=shots.too_few(len(scans[axis]), _FEWEST, f"--{_FLAGS[axis]}")
+        or _too_coarse(teslas, radians),
+    )
+
+
+def _too_coarse(teslas: tuple[Fraction, ...], radians: float) -> str:
+    if len(teslas) == 1 or float(np.median(np.diff(sorted(teslas)))) * radians < _LARGEST_STEP:
+        return ""
+    return (
+        "From one amplitude to the next the spins turn so far that a weaker response would fit "
+        f"as well. Try --amplitudes 0:{4e9 / radians:.0f}nT:17, or fewer --cycles."
     )
 
 
@@ -124,12 +143,11 @@ def _pair(timed: TimedSequence, cycles: int, start: Reals, end: Reals) -> Pair:
 def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
     """The sensitivity is a point's error times the root of its playing time, over the slope."""
     axis = data.axes[0].name
-    x, y, error = usable(data[axis], data["response"], data.error("response"), fewest=6)
+    x, y, error = usable(data[axis], data["response"], data.error("response"), fewest=_FEWEST)
     if axis == "amplitude":
         model, solution, estimates = _against_amplitude(x, y, error, facts)
     else:
         model, solution, estimates = _against_frequency(x, y, error, data["amplitude"][0], facts)
-    solution.require_agreement(_ADVICE)
     seconds = data["averages"] * facts["repetitions"] * facts["pair_time"]
     noise = float(np.nanmedian(data.error("response") * np.sqrt(seconds)))
     slope = estimates["slope"]
@@ -138,7 +156,7 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
         sensitivity, sensitivity * slope.error / abs(slope.value), "T/√Hz"
     )
     curve = Curve("response", finely(x), model(finely(x), **solution.values))
-    return Fit(estimates, (curve,), solution.reduced_chi_squared)
+    return Fit(estimates, (curve,), solution.reduced_chi_squared, notes=gate.roughness(solution))
 
 
 def _against_amplitude(
@@ -147,21 +165,32 @@ def _against_amplitude(
     def model(at: Reals, slope: float, rate: float, offset: float = 0, bend: float = 0) -> Reals:
         return slope * at * np.sinc(rate * at / np.pi) + bend * (1 - np.cos(rate * at)) + offset
 
-    rates = np.linspace(0.5 / x[-1], 2.5 / np.median(np.diff(x)), 8 * len(x))
+    rates = np.linspace(0.5 / x[-1], _LARGEST_STEP / np.median(np.diff(x)), 8 * len(x))
     bases = (
         np.column_stack([np.sin(r * x) / r, np.ones_like(x), 1 - np.cos(r * x)]) for r in rates
     )
     tried = [(basis, np.linalg.lstsq(basis, y)[0]) for basis in bases]
-    best = int(np.argmin([np.linalg.norm(basis @ found - y) for basis, found in tried]))
-    slope, offset, bend = tried[best][1]
-    unknowns = {
-        "slope": Unknown(slope, rates[best]),
-        "rate": Unknown(rates[best], 0.3 / x[-1], 0),
-        "offset": Unknown(offset, 0.1),
-        "bend": Unknown(bend, 0.1),
-    }
-    solution = solve(partial(model, x), y, error, unknowns)
-    solution.require_signal("slope", f"no response stands out. {_ADVICE}")
+    costs = np.array([np.linalg.norm((basis @ found - y) / error) for basis, found in tried])
+
+    def solved(index: int) -> Solution:
+        slope, offset, bend = tried[index][1]
+        unknowns = {
+            "slope": Unknown(slope, rates[index]),
+            "rate": Unknown(rates[index], 0.3 / x[-1], 0),
+            "offset": Unknown(offset, 0.1),
+            "bend": Unknown(bend, 0.1),
+        }
+        return solve(partial(model, x), y, error, unknowns)
+
+    found = [solved(index) for index in gate.lowest_minima(costs, 3)]
+    solution = gate.accept(
+        found,
+        signal="slope",
+        silence=f"no response stands out. {_ADVICE}",
+        wanted={"slope": abs(found[0].values["slope"]) / 4},
+        tolerance=_TOLERANCE,
+        advice=_ADVICE,
+    )
     estimates = {"slope": solution.estimate("slope", "1/T")}
     if solution.stands_out("rate"):
         whole = 2 * math.pi * GYROMAGNETIC_RATIO * facts["duration"]
@@ -184,8 +213,14 @@ def _against_frequency(
         "size": Unknown(size * guesses[best][1], 1),
         "offset": Unknown(0, 0.1),
     }
-    solution = solve(partial(model, x), y, error, unknowns)
-    solution.require_signal("size", f"no resonance stands out. {_ADVICE}")
+    solution = gate.accept(
+        [solve(partial(model, x), y, error, unknowns)],
+        signal="size",
+        silence=f"no resonance stands out. {_ADVICE}",
+        wanted={"resonance": width / 3},
+        tolerance=_TOLERANCE,
+        advice=_ADVICE,
+    )
     if not x[0] < solution.values["resonance"] < x[-1]:
         raise FitFailure("the resonance is outside the scan. `nvpulse sense` says where it is.")
     estimates = {

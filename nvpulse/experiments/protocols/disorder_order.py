@@ -15,6 +15,7 @@ from nvpulse.compiler import Play, Shot, turn
 from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
 from nvpulse.experiments.acquisition.plan import Pair, Plan, Point, lay_out
+from nvpulse.experiments.analysis.decay_curves import FEWEST
 from nvpulse.experiments.analysis.fitting import Fit
 from nvpulse.experiments.protocols import decays, ramsey, shots
 from nvpulse.experiments.storage.table import Data, Quantity
@@ -52,6 +53,8 @@ def plan(
         timings=(timing,),
         rules=(check(timing.timed),),
         roundings=roundings,
+        notes=shots.known_crowding(bench, timed.t90),
+        futile=shots.too_few(len(counts), FEWEST, "--cycles"),
         trial=(ramsey.plan(bench, delays=[wound], t90=timed.t90), _unwound),
     )
 
@@ -110,8 +113,8 @@ def correlations(data: Data) -> Data:
 
 
 def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
-    """A stretched exponential through the mean over x, y and z."""
+    """The decay of each autocorrelation, and of their mean."""
     mean, error = data.mean(*(each.name for each in CORRELATIONS))
     # The three share their planes: their mean is that of the planes, and as certain.
     error = error / np.sqrt(3)
-    return decays.stretched(data["time"], mean, error, "decay_time", "fit to the mean", "--cycles")
+    return decays.fit_axes(data, mean, error)

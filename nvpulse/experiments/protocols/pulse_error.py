@@ -1,250 +1,199 @@
 """Pulse errors, each amplified by a train of π pulses that cancels the others."""
 
+import cmath
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from fractions import Fraction
-from functools import cache, partial
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nvpulse.compiler import Play, Shot
 from nvpulse.drivers import Bench
 from nvpulse.experiments.acquisition.plan import Pair, Plan, Point, lay_out
-from nvpulse.experiments.analysis import ensemble
-from nvpulse.experiments.analysis.fitting import (
-    Curve,
-    Estimate,
-    Fit,
-    FitFailure,
-    Solution,
-    Unknown,
-    best_multiple,
-    solve,
-    usable,
-)
+from nvpulse.experiments.analysis import ensemble, gate, trains
+from nvpulse.experiments.analysis.fitting import Curve, Estimate, Fit, Solution, usable
+from nvpulse.experiments.analysis.trains import FIRST_SIX, TRAINS, Train
 from nvpulse.experiments.protocols import shots
-from nvpulse.experiments.storage.table import Data, Quantity
-from nvpulse.sequences import Pulse, Sequence
-from nvpulse.types import Reals
+from nvpulse.experiments.storage.table import Data
+from nvpulse.sequences import TimedSequence
 from nvpulse.units import Value
 
-Spinor = tuple[NDArray[np.complex128], NDArray[np.complex128]]
-"""The first column (a, b) of a rotation in SU(2), for each spin."""
-
-_WORST_MISS = 0.1
-_LINE_SHAPE_DOUBT = 0.05
-"""Of the angle that detuning adds. The model takes the line as Gaussian, and the spins as free."""
+_COUNTS = (0, 1, 2, 3, 4, 6, 8)
+_FEWEST = 4
+_ADVICE = "Run odmr and rabi first, average more, or take fewer --cycles, like 0,1,2,3,4."
+_KNOWN_WITHIN = 0.02
 _WORTH_SAVING = 1e-3
-"""A mixer's imbalance, or phase error in radians, below which it is left as it is."""
-
-
-@dataclass(frozen=True)
-class _Train:
-    """Either of `firsts`, for the two signs, then `cycle` many times over, then `last`."""
-
-    quantity: Quantity
-    firsts: tuple[str, str]
-    cycle: str
-    last: str = ""
-
-
-_X, _Y = ("90@+x", "90@-x"), ("90@+y", "90@-y")
-_THERE_AND_BACK = "180@+x 180@-x"
-_TRAINS = (
-    _Train(Quantity("angle_x", "angle of x pulses"), _X[::-1], "180@+x 180@+x"),
-    _Train(Quantity("angle_y", "angle of y pulses"), _Y[::-1], "180@+y 180@+y"),
-    _Train(
-        Quantity("phase", "phase of y against x"),
-        _Y,
-        "180@+x 180@+y 180@+x 180@+y 180@+x 180@-y 180@+x 180@-y",
-        "90@+x",
-    ),
-    _Train(Quantity("offset", "mean detuning"), _Y, _THERE_AND_BACK),
-    _Train(Quantity("spread", "spread of detunings"), _Y, _THERE_AND_BACK, "90@-y"),
-    _Train(Quantity("drives", "spread of drives"), _X, "180@+x 180@+x", "90@-x"),
-)
+"""A share of the drive, or a phase in radians, below which an error is left as it is."""
 
 
 def plan(
-    bench: Bench, *, cycles: int | Iterable[int] | None = None, t90: Value | None = None
+    bench: Bench,
+    *,
+    cycles: int | Iterable[int] | None = None,
+    t90: Value | None = None,
+    revision: int = shots.REVISION,
 ) -> Plan:
+    """Each train for every count of `cycles`."""
     quarter = shots.pulse_time(bench, t90)
-    counts = shots.scan_cycles(range(9) if cycles is None else cycles)
-    texts = {text for t in _TRAINS for text in (*t.firsts, t.cycle, t.last) if text}
-    timed = {text: shots.pulses(bench, text, quarter) for text in texts}
+    counts = shots.scan_cycles(_COUNTS if cycles is None else cycles)
+    played = TRAINS if revision > 1 else FIRST_SIX
 
-    def pair(train: _Train, count: int) -> Pair:
-        rest = (Play(timed[train.cycle], count), *([Play(timed[train.last])] if train.last else []))
+    @cache
+    def timed(angle: int, axes: str) -> TimedSequence:
+        return shots.pulses(bench, " ".join(f"{angle}@{axis}" for axis in axes.split()), quarter)
+
+    def pair(train: Train, count: int) -> Pair:
+        last = [Play(timed(90, train.last))] if train.last else []
+        rest = (Play(timed(180, train.cycle), count), *last)
         label = f"{train.quantity.label}, {count} cycles"
-        plus, minus = (Shot((Play(timed[first]), *rest), label) for first in train.firsts)
+        plus, minus = (Shot((Play(timed(90, axis)), *rest), label) for axis in train.firsts.split())
         return plus, minus
 
-    calibration = bench.settings.calibration
     return Plan(
-        lay_out({shots.CYCLES: counts}, [train.quantity for train in _TRAINS]),
-        tuple(Point(tuple(pair(train, count) for train in _TRAINS)) for count in counts),
-        {"cycles": counts, "t90": quarter},
+        lay_out({shots.CYCLES: counts}, [train.quantity for train in played]),
+        tuple(Point(tuple(pair(train, count) for train in played)) for count in counts),
+        {"cycles": counts, "t90": quarter, **shots.revised(revision)},
         references=shots.references(bench, quarter),
-        facts={
-            "t90": float(bench.on_grid(timed[_X[0]]).timed.t90),
-            "calibrated_t90": float(calibration.t90),
-            "envelope": [1.0] if bench.shape.is_square else bench.shape.slices(24).tolist(),
-            "mixer": calibration.mixer.model_dump(include={"gain", "skew"})
-            if bench.settings.wiring.is_analog
-            else None,
-        },
+        facts=_facts(bench, timed),
+        notes=shots.known_crowding(bench, quarter),
+        futile=_futile(sorted(counts)),
     )
+
+
+def _futile(counts: list[int]) -> str:
+    if any(later > max(3 * count, 2) for count, later in pairwise([0, *counts])):
+        return (
+            "With such gaps between the counts, whole turns would go unseen. Begin with 0 or 1, "
+            "and at most triple each count, like --cycles 0,1,2,4,8,16."
+        )
+    return shots.too_few(len(counts), _FEWEST, "--cycles")
+
+
+def _facts(bench: Bench, timed: Callable[[int, str], TimedSequence]) -> dict[str, Any]:
+    """What the compiler has corrected already, since the trains see only what is left."""
+    settings = bench.settings
+    calibration, wiring, shot = settings.calibration, settings.wiring, settings.shot
+    t90 = shots.on_clock(bench, timed(90, "+x").t90)
+    facts = {
+        "t90": float(t90),
+        "calibrated_t90": float(calibration.t90),
+        "envelope": shots.envelope(bench),
+        "mixer": None,
+        "switches": not wiring.is_analog,
+    }
+    if not wiring.is_analog:
+        nominal = {90: t90, 180: shots.on_clock(bench, 2 * t90 * calibration.pi_excess)}
+        facts["lengths"] = [
+            [float(bench.on_grid(timed(angle, a)).timed.cycle_time / length) for a in trains.AXES]
+            for angle, length in nominal.items()
+        ]
+    # At an intermediate frequency, what the mixer gets wrong is far off resonance.
+    if wiring.is_analog and not settings.intermediate_frequency:
+        switch = wiring.switch
+        leaks = (switch.before, switch.after) if switch else (shot.settle, shot.wait)
+        facts |= {
+            "mixer": {name: float(value) for name, value in calibration.mixer},
+            "imbalance": {"x": calibration.imbalance.x, "y": calibration.imbalance.y},
+            "volts": float((calibration.amplitude or 0) * calibration.t90 / t90),
+            "leaks": [float(time) for time in leaks],
+        }
+    return facts
 
 
 def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
-    """All six trains at once. Detunings count in Rabi frequencies until the end."""
-    x, y, error = usable(data["cycles"], *data.rows(), fewest=4)
-    model = partial(_signals, x, facts["envelope"])
-    unknowns = _first_guesses(x, y, error)
-    rough = solve(model, y, error, unknowns)
-    # A line that is not Gaussian spoils the detunings' trains most, so each counts as it fits.
-    misses = np.sqrt(np.mean((model(**rough.values) - y) ** 2, axis=1, keepdims=True))
-    unknowns = {name: replace(each, guess=rough.values[name]) for name, each in unknowns.items()}
-    solution = solve(model, y, np.maximum(error, misses), unknowns)
-    advice = "Run odmr and rabi first, or take fewer --cycles."
-    solution.require_signal("amplitude", f"no signal stands out. {advice}")
-    if np.any(misses[:3] > np.maximum(_WORST_MISS, 3 * error[:3].mean())):
-        raise FitFailure(f"the model does not describe the trains of pulses. {advice}")
-    angle = _angle(solution)
-    rabi, t90 = 1 / (4 * facts["t90"]), facts["calibrated_t90"] / (1 + angle.value)
+    """All trains at once. Each error is what the present calibration leaves of it."""
+    x, y, error = usable(data["cycles"], *data.rows(), fewest=_FEWEST)
+    played = TRAINS[: len(data.channels)]
+    known = {key: facts[key] for key in ("t90", "envelope", "leaks", "lengths") if key in facts}
+    pulses = trains.Pulses(played, **known)
+    found = trains.solutions(x, y, error, pulses)
+    wanted = dict.fromkeys(("angle", "imbalance", "phase"), _KNOWN_WITHIN)
+    solution = gate.accept(found, signal="amplitude", wanted=wanted, advice=_ADVICE)
     estimates = {
-        "angle_error": angle,
+        "angle_error": solution.estimate("angle"),
         "y_imbalance": solution.estimate("imbalance"),
-        "phase_error": _phase(solution),
-        "detuning": solution.derived(lambda offset, **_: offset * rabi, "Hz"),
-        "t90": Estimate(t90, t90 * angle.error / (1 + angle.value), "s"),
+        "phase_error": solution.estimate("phase", "rad"),
+        "detuning": solution.estimate("offset", "Hz"),
+        "t90": solution.derived(lambda angle, **_: facts["calibrated_t90"] / (1 + angle), "s"),
+        **(_balance(solution, facts) if played == TRAINS else {}),
     }
-    counts = np.unique(np.linspace(0, x[-1], 200).round())
-    rows = _signals(counts, facts["envelope"], **solution.values)
-    curves = tuple(Curve(t.quantity.name, counts, r) for t, r in zip(_TRAINS, rows, strict=True))
-    calibration = {"t90": estimates["t90"].value, **_mixer(estimates, facts["mixer"])}
-    return Fit(estimates, curves, rough.reduced_chi_squared, calibration)
-
-
-def _angle(solution: Solution) -> Estimate:
-    found, values = solution.estimate("angle"), solution.values
-    from_detuning = (values["variance"] + values["offset"] ** 2) / 2
-    return Estimate(found.value, math.hypot(found.error, _LINE_SHAPE_DOUBT * from_detuning))
-
-
-def _phase(solution: Solution) -> Estimate:
-    """Detuning starts the phase train at twice `offset`. What interactions do to that in each
-    pulse is known only to be about `damping`, and looks just like a phase error."""
-    found, values = solution.estimate("phase"), solution.values
-    doubt = 2 * values["offset"] * values["damping"]
-    return Estimate(found.value, math.hypot(found.error, doubt), "rad")
-
-
-def _first_guesses(cycles: Reals, y: Reals, error: Reals) -> dict[str, Unknown]:
-    """Each of the first four trains swings at a rate that is proportional to one error."""
-    turns = np.linspace(-2, 2, 401)
-    decay = np.exp(-cycles / max(cycles[-1] / 2, 1))
-    swings = [decay * np.sin(turn * cycles) for turn in turns]
-    along_x, along_y, phase, offset = (
-        turns[best_multiple(swings, y[row], error[row], factor=1)[0]] for row in range(4)
+    saved = {"t90": estimates["t90"], **_corrections(solution, estimates, facts)}
+    counts = np.unique([*x, *np.linspace(0, x[-1], 100).round()])
+    rows = zip(played, trains.curves(counts, solution, pulses), strict=True)
+    return Fit(
+        estimates,
+        tuple(Curve(train.quantity.name, counts, row) for train, row in rows),
+        solution.reduced_chi_squared,
+        {key: each.value for key, each in saved.items()},
+        (*ensemble.neighbour_notes(solution), *gate.roughness(solution)),
+        calibration_error={key: each.error for key, each in saved.items()},
     )
-    variances = np.geomspace(1e-6, 0.3, 40)
-    # The size of the fourth and fifth trains together falls with the spread of the detunings.
-    sizes = (np.exp(-8 * variance * cycles**2) for variance in variances)
-    variance = variances[best_multiple(sizes, np.hypot(y[3], y[4]), error[4], factor=1)[0]]
+
+
+def _balance(solution: Solution, facts: Mapping[str, Any]) -> dict[str, Estimate]:
+    """With a mixer, its offsets and what they leave unexplained. Otherwise, how + and − differ."""
+    if facts["mixer"]:
+        return {
+            "asymmetry_x": solution.estimate("balance_x"),
+            "asymmetry_y": solution.estimate("balance_y"),
+            "offset_i": solution.derived(lambda **values: _offsets(values, facts)[0], "V"),
+            "offset_q": solution.derived(lambda **values: _offsets(values, facts)[1], "V"),
+        }
+
+    def compared(axis: str, measure: Callable[[complex], float], unit: str = "") -> Estimate:
+        def difference(**values: float) -> float:
+            drives = trains.drives(**values)
+            return measure(-drives[f"+{axis}"] / drives[f"-{axis}"])
+
+        return solution.derived(difference, unit)
+
     return {
-        "angle": Unknown(along_x / (2 * math.pi), 0.01, -0.5, 0.5),
-        "imbalance": Unknown((along_y - along_x) / (2 * math.pi), 0.01, -0.7, 0.7),
-        "phase": Unknown(phase / 8, 0.01),
-        "offset": Unknown(offset / 4, 0.02),
-        "variance": Unknown(variance, variance, 0, 1),
-        "spread": Unknown(1e-4, 3e-4, 0, 0.06),
-        "amplitude": Unknown(1, 0.1),
-        "damping": Unknown(0, 1e-3, -0.01),
+        **{f"asymmetry_{a}": compared(a, lambda r: 2 * (abs(r) - 1) / (abs(r) + 1)) for a in "xy"},
+        **{f"phase_error_{a}": compared(a, cmath.phase, "rad") for a in "xy"},
     }
 
 
-def _mixer(found: Mapping[str, Estimate], mixer: Mapping[str, float] | None) -> dict[str, float]:
-    """The mixer's true gain and skew, from what the present correction leaves of them."""
-    imbalance, phase = found["y_imbalance"], found["phase_error"]
-    is_slight = all(abs(e.value) <= max(3 * e.error, _WORTH_SAVING) for e in (imbalance, phase))
-    if mixer is None or is_slight:
-        return {}
-    believed = 1j * mixer["gain"] * np.exp(1j * math.radians(mixer["skew"]))
-    seen = 1j * (1 + imbalance.value) * np.exp(1j * phase.value)
-    actual = (believed.real + believed.imag * seen) / 1j
-    return {"mixer.gain": float(abs(actual)), "mixer.skew": math.degrees(np.angle(actual))}
+def _quadrature(values: Mapping[str, float], mixer: Mapping[str, float]) -> complex:
+    """The mixer's true Q axis, from what the present correction leaves of its error."""
+    believed = cmath.rect(mixer["gain"], math.radians(90 + mixer["skew"]))
+    return believed.real + believed.imag * cmath.rect(
+        1 + values["imbalance"], math.pi / 2 + values["phase"]
+    )
 
 
-def _signals(
-    cycles: Reals,
-    envelope: list[float],
-    angle: float,
-    imbalance: float,
-    phase: float,
-    offset: float,
-    variance: float,
-    spread: float,
-    amplitude: float,
-    damping: float,
-) -> Reals:
-    """What each train reads after each count of cycles. Interactions are a `damping` per pulse."""
-    detuning, drive, weight = ensemble.spins(variance, spread)
-
-    @cache
-    def about_x(degrees: Fraction, is_y: bool) -> Spinor:
-        strength = (1 + angle) * (1 + imbalance * is_y) * drive
-        return _pulse(strength, detuning + offset, degrees, envelope)
-
-    def rotation(pulse: Pulse) -> Spinor:
-        is_y = pulse.phase % 180 == 90
-        a, b = about_x(pulse.angle, is_y)
-        return a, b * np.exp(1j * (math.radians(pulse.phase) + phase * is_y))
-
-    def played(text: str) -> Spinor:
-        return _in_turn(map(rotation, _PULSES[text]))
-
-    rows = []
-    for train in _TRAINS:
-        rest = [_power(played(train.cycle), cycles), *([played(train.last)] if train.last else [])]
-        plus, minus = (abs(_in_turn([played(first), *rest])[0]) ** 2 for first in train.firsts)
-        pulses = cycles * len(_PULSES[train.cycle])
-        rows.append((plus - minus) @ weight * np.exp(-damping * pulses))
-    return amplitude * np.array(rows)
+def _offsets(values: Mapping[str, float], facts: Mapping[str, Any]) -> tuple[float, float]:
+    """The volts on I and Q that make the leak."""
+    quadrature = _quadrature(values, facts["mixer"])
+    leak = complex(values["leak_x"], values["leak_y"]) * facts["volts"] / (1 + values["angle"])
+    on_q = leak.imag / quadrature.imag
+    return leak.real - on_q * quadrature.real, on_q
 
 
-_PULSES = {
-    text: Sequence.from_pulses(text).pulses
-    for train in _TRAINS
-    for text in (*train.firsts, train.cycle, train.last)
-    if text
-}
+def _corrections(
+    solution: Solution, left: Mapping[str, Estimate], facts: Mapping[str, Any]
+) -> dict[str, Estimate]:
+    """The true values of the bench's keys, for each pair of errors that is worth correcting."""
+    mixer, found = facts["mixer"], {}
 
+    def is_wrong(*names: str, size: float = 1) -> bool:
+        errors = (left[name] for name in names if name in left)
+        return any(abs(e.value) > max(3 * e.error, _WORTH_SAVING * size) for e in errors)
 
-def _pulse(drive: Reals, detuning: Reals, degrees: Fraction, envelope: list[float]) -> Spinor:
-    slices = []
-    for share in envelope:
-        across, along = drive * share * math.radians(degrees), detuning * math.radians(degrees)
-        along = along / len(envelope)
-        half = np.hypot(across, along) / 2
-        scale = -0.5j * np.sinc(half / np.pi)
-        slices.append((np.cos(half) + scale * along, scale * across))
-    return _in_turn(slices)
+    def added(name: str, believed: float) -> Estimate:
+        return replace(left[name], value=believed + left[name].value)
 
-
-def _in_turn(rotations: Iterable[Spinor]) -> Spinor:
-    (a, b), *later = rotations
-    for c, d in later:
-        a, b = c * a - d.conj() * b, d * a + c.conj() * b
-    return a, b
-
-
-def _power(rotation: Spinor, counts: Reals) -> Spinor:
-    a, b = rotation
-    sine = np.hypot(a.imag, abs(b))
-    half = counts[:, None] * np.arctan2(sine, a.real)
-    scale = np.sin(half) / np.maximum(sine, 1e-300)
-    return np.cos(half) + 1j * scale * a.imag, scale * b
+    if mixer and is_wrong("y_imbalance", "phase_error"):
+        found["mixer.gain"] = solution.derived(lambda **v: abs(_quadrature(v, mixer)))
+        found["mixer.skew"] = solution.derived(
+            lambda **v: math.degrees(cmath.phase(_quadrature(v, mixer))) - 90
+        )
+    if mixer and is_wrong("offset_i", "offset_q", size=facts.get("volts", 1) / 2):
+        found |= {f"mixer.{key}": added(key, mixer[key]) for key in ("offset_i", "offset_q")}
+    if (mixer or facts.get("switches")) and is_wrong("asymmetry_x", "asymmetry_y"):
+        # The model has the lengths that switches play, so there it gives the whole imbalance.
+        believed = facts.get("imbalance", {"x": 0, "y": 0})
+        found |= {f"imbalance.{a}": added(f"asymmetry_{a}", believed[a]) for a in "xy"}
+    return found

@@ -1,64 +1,96 @@
 """Rabi oscillations: one square pulse against its length.
 
 Detuning speeds the oscillation up just as a stronger drive does. The pulse followed by its
-inverse tells the two apart, since it flips only spins that are off resonance.
+inverse tells the two apart, since it flips only spins that are off resonance. A bench without −x
+plays the pulse twice instead, with a pause in which such spins precess.
 """
 
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nvpulse.compiler import Play, Shot
 from nvpulse.drivers import Bench
-from nvpulse.experiments.acquisition.plan import Plan, Point, lay_out
-from nvpulse.experiments.analysis import ensemble
-from nvpulse.experiments.analysis.fitting import (
-    Curve,
-    Fit,
-    FitFailure,
-    Unknown,
-    best_multiple,
-    finely,
-    solve,
-    usable,
-)
+from nvpulse.experiments.acquisition.plan import Plan, Point
+from nvpulse.experiments.analysis import ensemble, gate, nutation
+from nvpulse.experiments.analysis.fitting import Curve, Fit, FitFailure, finely, usable
 from nvpulse.experiments.protocols import shots
 from nvpulse.experiments.storage.table import Data, Quantity
 from nvpulse.sequences import Pulse, Sequence, Shape
-from nvpulse.types import Reals
-from nvpulse.units import Value
+from nvpulse.units import Value, format_exact, format_time
 
 DURATION = Quantity("duration", "pulse length", "s")
 
-_CHANNELS = (Quantity("contrast", "one pulse"), Quantity("undone", "pulse and its inverse"))
+_ONE = Quantity("contrast", "one pulse")
+_UNDONE = Quantity("undone", "pulse and its inverse")
+_REPEATED = Quantity("repeated", "pulse, pause, pulse")
 _FLAT = Shape("samples", samples=(1.0,))
 """Square, also on a bench that shapes its pulses: the calibration is that of a square pulse."""
+_FEWEST = 8
 
 
 def plan(
-    bench: Bench, *, durations: Iterable[Value] | None = None, t90: Value | None = None
+    bench: Bench,
+    *,
+    durations: Iterable[Value] | None = None,
+    t90: Value | None = None,
+    revision: int = shots.REVISION,
 ) -> Plan:
     """The drive is the one that is believed to give `t90`. By default, for four turns."""
     quarter = shots.pulse_time(bench, t90)
     played = bench.on_grid(shots.pulses(bench, "90@+x", quarter)).timed.t90
-    if durations is None:
-        step = max(shots.on_clock(bench, played / 2), bench.settings.tick)
-        durations = [0, *(played + k * step for k in range(int(15 * played / step) + 1))]
-    asked = shots.scan(durations, "durations")
-    lengths, roundings = shots.clocked(bench, asked, "pulse length")
+    lengths = _default_lengths(bench, played) if durations is None else durations
+    scan = shots.time_scan(bench, lengths, DURATION, "pulse length")
+    second = _UNDONE if bench.settings.wiring.can_play(180) else _REPEATED
+    calibration = bench.settings.calibration
+    # Switches play +x pulses with their known imbalance, which is no part of t90.
+    known = 1 if bench.settings.wiring.is_analog else abs(calibration.imbalance.factors[0])
     return Plan(
-        lay_out({DURATION: lengths}, _CHANNELS),
-        tuple(_point(bench, length, played) for length in lengths),
-        {"durations": asked, "t90": quarter},
-        facts={"t90": float(played), "calibrated_t90": float(bench.settings.calibration.t90)},
-        roundings=(*roundings, *shots.clocked(bench, [quarter], "t90")[1]),
+        scan.layout((_ONE, second), revision),
+        tuple(_point(bench, length, played, second) for length in scan.played),
+        {"durations": scan.asked, "t90": quarter, **shots.revised(revision)},
+        facts={"t90": float(played), "calibrated_t90": float(calibration.t90) * float(known)},
+        roundings=(*scan.roundings, *shots.clocked(bench, [quarter], "t90")[1]),
+        notes=(*scan.notes, *shots.known_crowding(bench, played)),
+        futile=_futile(sorted(scan.played), played, bench.settings.tick),
     )
 
 
-def _point(bench: Bench, length: Fraction, t90: Fraction) -> Point:
+def _default_lengths(bench: Bench, t90: Fraction) -> list[Fraction]:
+    """Slightly uneven where the clock allows it, so that a much stronger drive has no alias."""
+    tick = bench.settings.tick
+    step = max(shots.on_clock(bench, t90 / 2), tick)
+    nudge = step / 3 // tick * tick or (tick if step > tick else 0)
+    count = int(15 * t90 / step) + 1
+    return [Fraction(0), *(t90 + k * step + nudge * (k * k % 7 % 2) for k in range(count))]
+
+
+def _futile(lengths: list[Fraction], t90: Fraction, tick: Fraction) -> str:
+    if few := shots.too_few(len(lengths), _FEWEST, "--durations"):
+        return few
+    step, working = sorted(np.diff(lengths))[len(lengths) // 4], _working_scan(t90, tick)
+    if step > t90:
+        return (
+            f"Steps of {format_time(step, 3)} are too coarse for t90 = {format_time(t90)}: a "
+            f"slower oscillation would fit as well. Take steps of {format_time(t90)} or less, "
+            f"like {working}."
+        )
+    if lengths[-1] < 2 * t90:
+        return (
+            f"The scan ends before the first half turn, at {format_time(2 * t90)}. Try {working}."
+        )
+    return ""
+
+
+def _working_scan(t90: Fraction, tick: Fraction = Fraction(1, 10**9)) -> str:
+    step = max(t90 / 2 // tick, 1) * tick
+    first, last = (format_exact(each * 10**9) for each in (2 * step, 32 * step))
+    return f"--durations {first}ns:{last}ns:31"
+
+
+def _point(bench: Bench, length: Fraction, t90: Fraction, second: Quantity) -> Point:
     angle = 90 * length / t90
     shape = bench.shape if bench.shape.is_square else _FLAT
 
@@ -70,60 +102,45 @@ def _point(bench: Bench, length: Fraction, t90: Fraction) -> Point:
         return (Play(Sequence.from_pulses(steps, name="Rabi pulse").timed(t90=t90, shape=shape)),)
 
     there, label = pulse(0), f"{float(angle):g}° pulse"
-    undone = Shot((*there, *pulse(180)), f"{label} and back")
-    return Point(((shots.BRIGHT, Shot(there, label)), (shots.BRIGHT, undone)))
-
-
-def _flips(
-    at: Reals,
-    rabi: float,
-    offset: float,
-    variance: float,
-    spread: float,
-    depth: float,
-    lost: float,
-    damping: float,
-) -> Reals:
-    """Both channels. `offset` is the square of the mean detuning."""
-    detuning, drive, weight = ensemble.spins(variance, spread)
-    detuning, drive = detuning + np.sqrt(offset), rabi * drive
-    lengths = np.where(at > 0, at - lost, 0)[:, None]  # switches and edges shorten a pulse
-    once = ensemble.flipped(drive, detuning, lengths)
-    undone = (2 * once * detuning / drive) ** 2
-    swing = np.array([once, undone]) @ weight - 0.5
-    return depth * (0.5 + swing * np.exp(-damping * np.array([at, 2 * at])))
+    if second == _UNDONE:
+        both = Shot((*there, *pulse(180)), f"{label} and back")
+    else:
+        both = Shot((*there, *shots.wait(length), *there), f"{label}, twice")
+    return Point(((shots.BRIGHT, Shot(there, label)), (shots.BRIGHT, both)))
 
 
 def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
-    """`t90` is that at the calibration's amplitude and power, whatever drive was played."""
-    x, y, error = usable(data["duration"], *data.rows(), fewest=8)
-    rates = np.linspace(0.25 / x[-1], 1 / (2 * np.median(np.diff(x))), 8 * len(x))
-    best, depth = best_multiple((np.sin(np.pi * rate * x) ** 2 for rate in rates), y[0], error[0])
-    rabi = float(rates[best])
-    detuned = Unknown((0.1 * rabi) ** 2, (0.1 * rabi) ** 2, 0, (2 * rabi) ** 2)
-    unknowns = {
-        "rabi": Unknown(rabi, 0.1 / x[-1], 0.1 * rabi),
-        "offset": detuned,
-        "variance": detuned,
-        "spread": Unknown(1e-4, 1e-3, 0, 0.06),
-        "depth": Unknown(depth, float(np.ptp(y))),
-        "lost": Unknown(0, 0.05 / rabi, -0.25 / rabi, 0.25 / rabi),
-        "damping": Unknown(0, 0.1 / x[-1], -1 / x[-1]),
-    }
-    solution = solve(partial(_flips, x), y, error, unknowns)
-    solution.require_signal("depth", "no oscillation stands out. Run odmr first, or average more.")
-    solution.require_signal("rabi", "the Rabi frequency is left open. Lengthen --durations.")
-    if solution.values["rabi"] * x[-1] < 0.75:
-        raise FitFailure("the scan ends before the first turn. Lengthen --durations.")
-    solution.require_agreement("Run odmr first, or take finer --durations.")
-    expected = 1 / (4 * facts["t90"])
+    """`t90` is that of +x pulses at the calibration's amplitude and power, whatever was played."""
+    x, y, error = usable(data["duration"], *data.rows(), fewest=_FEWEST)
+    believed, undone = 1 / (4 * facts["t90"]), _UNDONE in data.channels
+    found = nutation.solutions(x, y, error, believed, undone)
+    seen = gate.close_to_best(found)[0].values["rabi"]
+    finer = _working_scan(Fraction(1 / (4 * max(seen, believed))))
+    solution = gate.accept(
+        found,
+        signal="amplitude",
+        silence="no oscillation stands out. Run odmr first, or average more.",
+        wanted={"rabi": 0.03 * seen},
+        advice=f"Run odmr first, average more, or try {finer}.",
+    )
+    if seen * x[-1] < 0.75:
+        longer = _working_scan(Fraction(1 / (4 * seen)))
+        raise FitFailure(f"the scan ends before the first turn. Try {longer}.")
     estimates = {
-        "t90": solution.derived(lambda rabi, **_: facts["calibrated_t90"] * expected / rabi, "s"),
+        "t90": solution.derived(lambda rabi, **_: facts["calibrated_t90"] * believed / rabi, "s"),
         "rabi_frequency": solution.estimate("rabi", "Hz"),
-        "drive_error": solution.derived(lambda rabi, **_: rabi / expected - 1),
+        "drive_error": solution.derived(lambda rabi, **_: rabi / believed - 1),
+        "drive_spread": solution.root("spread"),
         "dead_time": solution.estimate("lost", "s"),
-        "contrast": solution.estimate("depth"),
+        "contrast": solution.estimate("amplitude"),
     }
-    rows = _flips(finely(x), **solution.values)
-    curves = tuple(Curve(q.name, finely(x), row) for q, row in zip(_CHANNELS, rows, strict=True))
-    return Fit(estimates, curves, solution.reduced_chi_squared, {"t90": estimates["t90"].value})
+    fine = finely(x, 300)
+    rows = zip(data.channels, nutation.curves(fine, solution, undone), strict=True)
+    return Fit(
+        estimates,
+        tuple(Curve(channel.name, fine, row) for channel, row in rows),
+        solution.reduced_chi_squared,
+        {"t90": estimates["t90"].value},
+        (*ensemble.neighbour_notes(solution), *gate.roughness(solution)),
+        calibration_error={"t90": estimates["t90"].error},
+    )

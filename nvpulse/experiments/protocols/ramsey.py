@@ -1,41 +1,38 @@
 """Ramsey fringes in both quadratures, which give the detuning with its sign."""
 
-import math
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nvpulse.compiler import Shot, turn
 from nvpulse.drivers import Bench
-from nvpulse.experiments.acquisition.plan import Plan, Point, lay_out
-from nvpulse.experiments.analysis import ensemble
-from nvpulse.experiments.analysis.fitting import (
-    Curve,
-    Fit,
-    Solution,
-    Unknown,
-    best_multiple,
-    finely,
-    solve,
-    usable,
-)
+from nvpulse.experiments.acquisition.plan import Plan, Point
+from nvpulse.experiments.analysis import ensemble, fringes, gate, line_shape
+from nvpulse.experiments.analysis.fitting import Curve, Fit, FitFailure, Solution, finely, usable
+from nvpulse.experiments.analysis.resonances import UNAMBIGUOUS
 from nvpulse.experiments.protocols import shots
 from nvpulse.experiments.storage.table import Data
 from nvpulse.types import Reals
-from nvpulse.units import Value
+from nvpulse.units import Value, format_frequency
 
 _CHANNELS = shots.POLARIZATIONS[:2]
+_FEWEST = 6
 
 
-def plan(bench: Bench, *, delays: Iterable[Value] | None = None, t90: Value | None = None) -> Plan:
+def plan(
+    bench: Bench,
+    *,
+    delays: Iterable[Value] | None = None,
+    t90: Value | None = None,
+    revision: int = shots.REVISION,
+) -> Plan:
+    """By default from 10 ns to 3 µs in growing steps, which suit any detuning and have no alias."""
     quarter = shots.pulse_time(bench, t90)
     if delays is None:
         delays = shots.geometric(10e-9, 3e-6, 50, bench.settings.tick)
-    asked = shots.scan(delays, "delays")
-    played, roundings = shots.clocked(bench, asked, "delay")
+    scan = shots.time_scan(bench, delays, shots.DELAY, "delay")
     like = shots.pulses(bench, "90@+x", quarter)
     first = turn(like, (1, 0, 0), name="preparation")
 
@@ -43,72 +40,64 @@ def plan(bench: Bench, *, delays: Iterable[Value] | None = None, t90: Value | No
         return Shot((*first, *shots.wait(delay), *turn(like, axis, name="readout", back=True)))
 
     return Plan(
-        lay_out({shots.DELAY: played}, _CHANNELS),
-        tuple(Point(tuple((shot(t, a), shot(t, -a)) for a in np.eye(3)[:2])) for t in played),
-        {"delays": asked, "t90": quarter},
+        scan.layout(_CHANNELS, revision),
+        tuple(Point(tuple((shot(t, a), shot(t, -a)) for a in np.eye(3)[:2])) for t in scan.played),
+        {"delays": scan.asked, "t90": quarter, **shots.revised(revision)},
         references=shots.references(bench, quarter),
         facts={
             "t90": float(bench.on_grid(like).timed.t90),
             "resonance": float(bench.settings.calibration.resonance),
+            "envelope": shots.envelope(bench),
         },
-        roundings=roundings,
+        roundings=scan.roundings,
+        notes=(*scan.notes, *shots.known_crowding(bench, quarter)),
+        futile=shots.too_few(len(scan.played), _FEWEST, "--delays"),
     )
 
 
 def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
-    """x + iy = A·exp(−(t/T2*)^p + 2πi·Δ·t + iφ), where t counts 2/π of each pulse.
-
-    φ takes up what faulty pulses add to the phase, which would otherwise pass for detuning.
-    """
-    x, y, error = usable(data["delay"], *data.rows(), fewest=6)
-    in_pulses = 4 * facts["t90"] / math.pi
-
-    def fringes(
-        delay: Reals,
-        lines: tuple[float, ...],
-        detuning: float,
-        rate: float,
-        exponent: float = 2,
-        amplitude: float = 1,
-        offset: float = 0,
-    ) -> Reals:
-        time = delay + in_pulses
-        beats = np.cos(2 * np.pi * np.outer(time, lines)).mean(axis=1)
-        phase = 2 * np.pi * detuning * time + offset
-        size = amplitude * np.exp(-((rate * time) ** exponent)) * beats
-        return size * np.array([np.cos(phase), np.sin(phase)])
-
-    def solve_with(lines: tuple[float, ...]) -> Solution:
-        fastest = min(1 / (2 * np.diff(x).min()), 1 / (4 * facts["t90"]))
-        guesses = [
-            (detuning, rate)
-            for rate in np.geomspace(0.3 / x[-1], 1 / (x[1] + in_pulses), 8)
-            for detuning in np.linspace(-1, 1, 2 * int(min(4 * fastest / rate, 400)) + 3) * fastest
-        ]
-        best, amplitude = best_multiple((fringes(x, lines, *each) for each in guesses), y, error)
-        detuning, rate = guesses[best]
-        unknowns = {
-            "detuning": Unknown(detuning, 0.1 * max(rate, 1 / x[-1])),
-            "rate": Unknown(rate, rate, 0),
-            "exponent": Unknown(2, 1, 0.5, 4),
-            "amplitude": Unknown(amplitude, 1),
-            "offset": Unknown(0, 0.1),
-        }
-        return solve(partial(fringes, x, lines), y, error, unknowns)
-
-    solution, lines, notes = ensemble.best_hyperfine(solve_with)
-    solution.require_signal("amplitude", "no fringe stands out. Run odmr and rabi first.")
-    solution.require_agreement("Take finer --delays, or run odmr first.")
+    """x + iy is the free decay of the line, seen through both pulses."""
+    x, y, error = usable(data["delay"], *data.rows(), fewest=_FEWEST)
+    pulses = facts["t90"], facts.get("envelope", [1.0])
+    found = fringes.solutions(x, y, error, *pulses)
+    solution = gate.accept(
+        found,
+        signal="amplitude",
+        silence="no fringe stands out. Run odmr and rabi first.",
+        wanted={"offset": max(0.02 / facts["t90"] / 4, 2e5)},
+        advice="Run odmr and rabi first, and leave out --delays: the default scan has no alias.",
+    )
+    _require_one_nearest(solution)
+    decay = fringes.decay_estimates(solution)
     estimates = {
-        "detuning": solution.estimate("detuning", "Hz"),
-        "resonance": solution.derived(lambda detuning, **_: facts["resonance"] + detuning, "Hz"),
+        "detuning": solution.estimate("offset", "Hz"),
+        "resonance": solution.derived(lambda offset, **_: facts["resonance"] + offset, "Hz"),
+        **decay,
+        **line_shape.width_estimates(solution),
     }
-    if solution.stands_out("rate"):
-        estimates["t2_star"] = solution.derived(lambda rate, **_: 1 / rate, "s")
-        estimates["exponent"] = solution.estimate("exponent")
-    else:
-        notes += ("The fringes hardly decay, so T2* is not known. Lengthen --delays.",)
-    rows = fringes(finely(x, 1500), lines, **solution.values)
-    curves = tuple(Curve(q.name, finely(x, 1500), r) for q, r in zip(_CHANNELS, rows, strict=True))
-    calibration = {"resonance": estimates["resonance"].value}
-    return Fit(estimates, curves, solution.reduced_chi_squared, calibration, notes)
+    hyperfine, notes = line_shape.hyperfine_finding(gate.close_to_best(found))
+    if "t2_star" not in decay:
+        notes += ("The fringes hardly decay, so T2* has only a lower bound. Lengthen --delays.",)
+    fine = finely(x, 800)
+    rows = zip(_CHANNELS, fringes.curves(fine, solution, *pulses), strict=True)
+    return Fit(
+        estimates,
+        tuple(Curve(channel.name, fine, row) for channel, row in rows),
+        solution.reduced_chi_squared,
+        {"resonance": estimates["resonance"].value},
+        (*notes, *ensemble.neighbour_notes(solution), *gate.roughness(solution)),
+        calibration_error={"resonance": estimates["resonance"].error},
+        left_open=() if "t2_star" in decay else ("t2_star", "exponent"),
+        details={"hyperfine": hyperfine},
+    )
+
+
+def _require_one_nearest(solution: Solution) -> None:
+    nearest = solution.values["offset"]
+    for end in ensemble.neighbours(solution.values):
+        if abs(other := solution.values[f"offset{end}"]) < UNAMBIGUOUS * abs(nearest):
+            raise FitFailure(
+                f"the drive lies between two lines, which are detuned by "
+                f"{format_frequency(nearest, 3)} and {format_frequency(other, 3)}. Choose one "
+                "first, with `nvpulse run odmr --line N --save`."
+            )

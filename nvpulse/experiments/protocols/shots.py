@@ -1,6 +1,8 @@
 """What the protocols share: small shots, references, and reading their arguments."""
 
+import math
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from fractions import Fraction
 from itertools import islice
 from typing import Any
@@ -11,10 +13,10 @@ from nvpulse.compiler import Play, Rounding, Shot, readout_shot
 from nvpulse.compiler.grid import nearest_ticks
 from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
-from nvpulse.experiments.acquisition.plan import MOST_POINTS, Pair
-from nvpulse.experiments.storage.table import Quantity
+from nvpulse.experiments.acquisition.plan import MOST_POINTS, Pair, lay_out
+from nvpulse.experiments.storage.table import Data, Quantity
 from nvpulse.sequences import AXES, Gap, Sequence, TimedSequence, cycle_counts
-from nvpulse.units import Value, format_time, parse_time
+from nvpulse.units import Value, format_frequency, format_time, parse_time
 
 CYCLES = Quantity("cycles", "cycles")
 TIME = Quantity("time", "time", "s")
@@ -22,14 +24,24 @@ POLARIZATIONS = tuple(Quantity(f"polarization_{a}", f"polarization along {a}") f
 DELAY = Quantity("delay", "free time", "s")
 CONTRAST = Quantity("contrast", "loss of fluorescence")
 BRIGHT = Shot((), "bright reference")
+REVISION = 2
+"""Of the plans. A stored run names the one that made it, so that it can be made again."""
 
+_MOST_FLIPPED = 0.05
 _INVERSION = "90@+x 180@+y 90@+x 270@+y 270@-y"
 """Inverts to 0.3 % with detunings of σ = 0.18 Rabi frequencies and drive errors of 7 %, where
 one π pulse leaves 8 %. Phase switches can play it."""
+_PLAINER = {True: "90@+x 180@+y 90@+x", False: "180@+x"}
+"""For a bench without −y, by whether it has +y."""
 
 
 def pulses(bench: Bench, text: str, t90: Fraction, tau: Fraction | None = None) -> TimedSequence:
     return Sequence.from_pulses(text, name=text).timed(tau, t90, shape=bench.shape)
+
+
+def envelope(bench: Bench) -> list[float]:
+    """The share of a pulse's area in each of its slices, for the fit's model."""
+    return [1.0] if bench.shape.is_square else bench.shape.slices(24).tolist()
 
 
 def wait(duration: Fraction) -> tuple[Play, ...]:
@@ -39,8 +51,10 @@ def wait(duration: Fraction) -> tuple[Play, ...]:
 
 
 def references(bench: Bench, t90: Fraction) -> Pair:
-    """Spins left alone, and spins inverted."""
-    return BRIGHT, Shot((Play(pulses(bench, _INVERSION, t90)),), "dark reference")
+    """Spins left alone, and spins inverted as well as the bench's phases allow."""
+    can_play = bench.settings.wiring.can_play
+    text = _INVERSION if can_play(90) and can_play(270) else _PLAINER[can_play(90)]
+    return BRIGHT, Shot((Play(pulses(bench, text, t90)),), "dark reference")
 
 
 def both_signs(timed: TimedSequence, cycles: int, start: str) -> Pair:
@@ -58,12 +72,83 @@ def clocked(
     step = step or bench.settings.tick
     rounded = [Rounding(what, time, nearest_ticks(time, step) * step) for time in times]
     played = tuple(each.played for each in rounded)
-    if len(set(played)) < len(played):
-        raise InputError(
-            f"On this clock a {what} moves in steps of {format_time(step)}, so some of these "
-            "would be played alike. Take fewer points."
-        )
     return played, tuple(each for each in rounded if each.requested != each.played)
+
+
+@dataclass(frozen=True)
+class TimeScan:
+    """Times as `asked`, and as `played` on the clock. `requested` is the first that was asked for
+    each played one, since the clock may merge several."""
+
+    axis: Quantity
+    asked: tuple[Fraction, ...]
+    played: tuple[Fraction, ...]
+    requested: tuple[Fraction, ...]
+    roundings: tuple[Rounding, ...]
+    notes: tuple[str, ...]
+
+    def layout(self, channels: Iterable[Quantity], revision: int) -> Data:
+        column = Quantity(f"{self.axis.name}_requested", f"{self.axis.label} requested", "s")
+        columns = {column: self.requested} if revision > 1 else {}
+        return lay_out({self.axis: self.played}, channels, columns)
+
+
+def time_scan(
+    bench: Bench, times: Any, axis: Quantity, what: str, step: Fraction | None = None
+) -> TimeScan:
+    """Each distinct time is played once, and the note says which were merged."""
+    asked = scan(times, f"{axis.name}s")
+    on_clock, roundings = clocked(bench, asked, what, step)
+    first: dict[Fraction, Fraction] = {}
+    merged = [
+        (first[played], time, played)
+        for time, played in zip(asked, on_clock, strict=True)
+        if first.setdefault(played, time) != time
+    ]
+    notes = []
+    if merged:
+        one, other, played = (format_time(time) for time in merged[0])
+        notes.append(
+            f"On this clock a {what} moves in steps of {format_time(step or bench.settings.tick)}, "
+            f"which merges {len(asked)} points into {len(first)}: {one} and {other} are both "
+            f"played as {played}."
+        )
+    return TimeScan(axis, asked, tuple(first), tuple(first.values()), roundings, tuple(notes))
+
+
+def revised(revision: int) -> dict[str, int]:
+    """For a plan's settings. Those of the first revision did not name it."""
+    return {"revision": revision} if revision > 1 else {}
+
+
+def too_few(points: int, fewest: int, flag: str) -> str:
+    """Why a scan of this many points is bound to fail, if it is."""
+    if points >= fewest:
+        return ""
+    return (
+        f"The fit needs {fewest} distinct points, and this scan has {points}. Give more {flag}, "
+        "or leave it out for the default scan."
+    )
+
+
+def crowding(resonance: float, others: Iterable[float | Fraction], t90: float) -> tuple[str, ...]:
+    """A warning if pulses of this `t90` at `resonance` also drive one of the `others`."""
+    distance = min((abs(float(line) - resonance) for line in others), default=math.inf)
+    flipped = 1 / (1 + (4 * t90 * distance) ** 2)
+    if flipped < _MOST_FLIPPED or not distance:
+        return ()
+    safe = math.sqrt(1 / _MOST_FLIPPED - 1) / (4 * distance)
+    return (
+        f"Another line lies {format_frequency(distance, 3)} away, and pulses with t90 = "
+        f"{format_time(t90, 3)} flip up to {flipped:.0%} of its spins too. Raise the bias field, "
+        f"or lower the drive until t90 is {format_time(safe, 2)} or more.",
+    )
+
+
+def known_crowding(bench: Bench, t90: Fraction) -> tuple[str, ...]:
+    """The same for the lines that `odmr` has saved."""
+    calibration = bench.settings.calibration
+    return crowding(float(calibration.resonance), calibration.other_lines, float(t90))
 
 
 def pulse_time(bench: Bench, t90: Value | None, stretch: Fraction = Fraction(1)) -> Fraction:

@@ -14,22 +14,24 @@ from nvpulse.compiler import GridTiming, Play, Shot
 from nvpulse.drivers import Bench
 from nvpulse.errors import InputError
 from nvpulse.experiments.acquisition.plan import Plan, Point, lay_out, require_size
+from nvpulse.experiments.analysis.decay_curves import initial_decay
 from nvpulse.experiments.analysis.fitting import SIGNIFICANT, FitFailure, Unknown, solve, usable
 from nvpulse.experiments.protocols import shots
 from nvpulse.experiments.protocols.shots import CYCLES, POLARIZATIONS, TIME
 from nvpulse.experiments.protocols.snapping import snapped
 from nvpulse.experiments.storage.table import Data, Quantity, listed
-from nvpulse.sequences import AXES, SequenceLike, TimedSequence, as_timed
+from nvpulse.sequences import AXES, Gap, SequenceLike, TimedSequence, as_timed
 from nvpulse.theory import RuleReport, achieved_lambda, check, xxz, xyz
 from nvpulse.theory.interactions import Interaction, Triple, native_couplings, three_numbers
 from nvpulse.theory.targets import retarget
 from nvpulse.types import Reals
-from nvpulse.units import Value, exact
+from nvpulse.units import Value, exact, format_time
 
 LAMBDA = Quantity("lambda_requested", "λ")
 ACHIEVED = Quantity("lambda_achieved", "λ achieved")
 COUPLINGS = Quantity("couplings", "number of the couplings")
 TAU = Quantity("tau", "τ", "s")
+TAU_PLAYED = Quantity("tau_played", "τ played", "s")
 
 Values = Value | Iterable[Value]
 
@@ -54,6 +56,7 @@ def plan(
     interaction: Interaction = "nv",
     keep_disorder: Value | None = None,
     snap: bool = False,
+    revision: int = shots.REVISION,
 ) -> Plan:
     """At most two of the scans may have several values.
 
@@ -86,15 +89,19 @@ def plan(
     rows = [_settings(bench, base, scans["lambdas"], scans["couplings"], **aims) for base in bases]
     settings = [setting for column in zip(*rows, strict=True) for setting in column]
     grid = list(product(settings, scans["cycles"]))
-    columns = {q: v for q, v in _columns(grid, bool(scans["couplings"])).items() if q not in axes}
+    columns = _columns(grid, bool(scans["couplings"]))
+    stamp = shots.revised(revision) if TAU in axes else {}
+    if stamp:  # the axis has τ as it was requested
+        columns[TAU_PLAYED] = columns[TAU]
+    columns = {quantity: values for quantity, values in columns.items() if quantity not in axes}
     return Plan(
         lay_out(axes, POLARIZATIONS, columns),
         tuple(_points(settings, scans["cycles"])),
-        {"sequence": timed, **scans, **aims},
+        {"sequence": timed, **scans, **aims, **stamp},
         references=shots.references(bench, timed.t90),
         timings=tuple(setting.timing for setting in settings),
         rules=tuple(setting.rules for setting in settings),
-        notes=_notes(settings, len(bases)),
+        notes=(*_notes(settings, len(bases)), *shots.known_crowding(bench, timed.t90)),
     )
 
 
@@ -182,13 +189,32 @@ def _describe(setting: _Setting, is_xyz: bool) -> dict[Quantity, Any]:
             row[Quantity(f"g{axis}_achieved", f"g{axis} achieved")] = got
     elif setting.asked is not None:
         row[LAMBDA] = setting.asked
-    return row | {ACHIEVED: achieved_lambda(setting.timing.timed), TAU: setting.timing.timed.tau}
+    return row | {ACHIEVED: achieved_lambda(setting.timing.timed), TAU: _played_tau(setting.timing)}
+
+
+def _played_tau(timing: GridTiming) -> Fraction:
+    """The τ whose gaps would add up to those that are played."""
+    asked, played = timing.requested, timing.timed
+    gaps = [(k, step) for k, step in enumerate(asked.sequence.steps) if isinstance(step, Gap)]
+    if not (taus := sum(step.length for _, step in gaps)):
+        return played.tau
+    if asked.sequence.tau_from == "centres":
+        return asked.tau + (played.cycle_time - asked.cycle_time) / taus
+    return asked.tau + sum(played.durations[k] - asked.durations[k] for k, _ in gaps) / taus
 
 
 def _notes(settings: list[_Setting], taus: int) -> tuple[str, ...]:
     notes = []
-    if twins := len(settings) - len({setting.timing.timed.durations for setting in settings}):
-        notes.append(f"On this clock, {twins} of the {len(settings)} timings repeat another one.")
+    first: dict[tuple[Fraction, ...], GridTiming] = {}
+    pairs = ((first.setdefault(s.timing.timed.durations, s.timing), s.timing) for s in settings)
+    if twins := [(one, other) for one, other in pairs if one is not other]:
+        one, other = (timing.requested.tau for timing in twins[0])
+        played = format_time(_played_tau(twins[0][0]))
+        example = f": τ = {format_time(one)} and {format_time(other)} are both played as {played}"
+        notes.append(
+            f"On this clock, {len(twins)} of the {len(settings)} timings repeat another one"
+            f"{example if one != other else ''}."
+        )
     lengths = {setting.timing.timed.cycle_time for setting in settings}
     if len(lengths) > taus:
         notes.append(
@@ -231,12 +257,6 @@ def decay_rates(data: Data) -> DecayRates | None:
         rows = zip(*map(np.atleast_2d, (data["time"], *data.mean(*names))), strict=True)
         found += list(np.array([_rate(*row) for row in rows]).T)
     return DecayRates(*found)
-
-
-def initial_decay(values: Reals, fewest: int, share: float = 0.5) -> slice:
-    """Up to the first value below a `share` of the start. Beyond it, plateaus take over."""
-    below = np.flatnonzero(values < share * values[0])
-    return slice(max(below[0] + 1, fewest) if len(below) else None)
 
 
 def _rate(time: Reals, values: Reals, error: Reals) -> tuple[float, float]:

@@ -1,19 +1,28 @@
-"""A fit on its own: its estimates, or why it failed."""
+"""A fit on its own: its estimates or why it failed, and its picture."""
 
-import math
+from typing import TYPE_CHECKING
 
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from nvpulse.experiments.analysis.fitting import Estimate, Fit
-from nvpulse.report.views.measurements.measurement_plots import prefixed
+from nvpulse.errors import InputError
+from nvpulse.experiments.analysis.fitting import Fit
+from nvpulse.experiments.storage.table import Data
+from nvpulse.report.views.measurements import scans
+from nvpulse.report.views.measurements.values import rows, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["draw", "figure", "rows", "table", "terminal", "with_error"]
 
 
 def terminal(fit: Fit) -> RenderableType:
-    if fit.problem:
-        return Text(f"The fit failed: {fit.problem}", "bold red")
-    return Group(table(fit), *map(Text, fit.notes))
+    heading = [Text(fit.source, "bold")] if fit.source else []
+    body = Text(f"The fit failed: {fit.problem}", "bold red") if fit.problem else table(fit)
+    return Group(*heading, body, *map(Text, fit.notes))
 
 
 def table(fit: Fit) -> RenderableType:
@@ -23,18 +32,17 @@ def table(fit: Fit) -> RenderableType:
     return grid if fit.estimates else Group()
 
 
-def rows(fit: Fit) -> list[tuple[str, str]]:
-    found = [(name, with_error(estimate)) for name, estimate in fit.estimates.items()]
-    if fit.reduced_chi_squared is not None:
-        found.append(("reduced χ²", f"{fit.reduced_chi_squared:.2f}"))
-    return found
+def figure(fit: Fit) -> "Figure":
+    picture = scans.scan_figure(_points(fit), fit)
+    scans.caption(picture, fit.source, "", [f"The fit failed: {fit.problem}"] * bool(fit.problem))
+    return picture
 
 
-def with_error(estimate: Estimate) -> str:
-    """To the second digit of the error, like 9.524 ± 0.011 ns."""
-    scale, unit = prefixed(max(abs(estimate.value), estimate.error), estimate.unit)
-    value, error = estimate.value / scale, estimate.error / scale
-    if not 0 < error < math.inf:
-        return "" if math.isnan(value) else f"{value:.4g} {unit}".strip()
-    digits = min(max(1 - math.floor(math.log10(error)), 0), 12)
-    return f"{value:z.{digits}f} ± {error:.{digits}f} {unit}".strip()
+def draw(fit: Fit, ax: "Axes") -> None:
+    scans.draw_scan(ax, _points(fit), fit, None)
+
+
+def _points(fit: Fit) -> Data:
+    if fit.data is None or len(fit.data.axes) != 1:
+        raise InputError("This fit holds no scan to draw. Plot the result that it came from.")
+    return fit.data

@@ -1,0 +1,95 @@
+"""The fit of Ramsey fringes, with what the two pulses do to each detuned spin."""
+
+import math
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nvpulse.experiments.analysis import ensemble, gate
+from nvpulse.experiments.analysis.fitting import Estimate, Solution, Unknown
+from nvpulse.types import Reals
+
+_HELD = {"spread": 0.0}
+"""An uneven drive only lowers the fringes."""
+
+
+def solutions(
+    x: Reals, y: Reals, error: Reals, t90: float, envelope: list[float]
+) -> list[Solution]:
+    """Every minimum worth judging. In each, `offset` is the resonance nearest to the drive."""
+    shots = experiment(x, t90, envelope)
+    # Faulty pulses add to the phase, which would otherwise pass for detuning.
+    unknowns = shots.unknowns() | {
+        "amplitude": Unknown(1, 0.05, 0),
+        "drive": Unknown(1, 0.03, 0.3, 1.7, prior=(1, 0.07)),
+        "phase": Unknown(0, 0.02, prior=(0, 0.02)),
+        "skew": Unknown(0, 0.02, prior=(0, 0.07)),
+    }
+    del unknowns["spread"]
+    guess = {"drive": 1, "phase": 0, "skew": 0, **_HELD}
+    starts = ensemble.search(shots, y, error, [guess], reach=1.5, most=3)
+    starts = [each for each in starts if each.cost < 3 * starts[0].cost + 100][:5]
+    refine = partial(ensemble.refine, shots, y, error, unknowns)
+    rough = ensemble.promising((refine(each, roughly=True) for each in starts), 1000)
+    close = [refine(ensemble.start_of(each, _HELD)) for each in ensemble.promising(rough)]
+    close += rough[len(close) :]
+    found = ensemble.with_neighbours(shots, y, error, unknowns, close, _HELD)
+    return [
+        refine(_nearest_first(each)) if ensemble.neighbours(each.values) else each
+        for each in gate.close_to_best(found)
+    ]
+
+
+def _nearest_first(solution: Solution) -> ensemble.Start:
+    values, ends = {**solution.values, **_HELD}, ensemble.neighbours(solution.values)
+    end = min(("", *ends), key=lambda each: abs(values[f"offset{each}"]))
+    if end:
+        weight = values[f"weight{end}"]
+        values |= {f"weight{each}": values[f"weight{each}"] / weight for each in ends}
+        values |= {f"weight{end}": 1 / weight, "amplitude": values["amplitude"] * weight}
+        values["offset"], values[f"offset{end}"] = values[f"offset{end}"], values["offset"]
+    return ensemble.Start(solution.label, values)
+
+
+def experiment(x: Reals, t90: float, envelope: list[float]) -> ensemble.Experiment:
+    precessions: dict[bytes, NDArray[np.complex128]] = {}
+
+    def response(detunings: Reals, drives: Reals, shares: Reals, drive: float) -> Reals:
+        if (key := detunings.tobytes()) not in precessions:
+            precessions[key] = np.exp(2j * np.pi * np.outer(x, detunings))
+        across = np.pi / 2 * drive * drives[:, None]
+        a, b = ensemble.shaped_pulse(across, 2 * np.pi * t90 * detunings, envelope)
+        # The readout pulse mirrors the first, and so turns each spin by the same phase again.
+        signal = precessions[key] * (shares @ (2j * a.conj() * b) ** 2)
+        return np.array([signal.real, signal.imag])
+
+    def finish(signal: Reals, amplitude: float, phase: float, skew: float, **_: float) -> Reals:
+        turned = amplitude * (signal[0] + 1j * signal[1]) * np.exp(1j * phase)
+        return np.array([turned.real, (turned * np.exp(1j * skew)).imag])
+
+    return ensemble.Experiment(
+        response, ("drive",), finish, float(x[-1]) + 2 * t90, 1 / (4 * t90), radians=0, nodes=900
+    )
+
+
+def curves(x: Reals, solution: Solution, t90: float, envelope: list[float]) -> Reals:
+    start = ensemble.start_of(solution, _HELD)
+    return ensemble.model(experiment(x, t90, envelope), start)(**start.values)
+
+
+def decay_estimates(solution: Solution) -> dict[str, Estimate]:
+    """T2*, at which the envelope has fallen to 1/e, and its exponent there; or a bound on T2*."""
+
+    def rate(variance: float, lorentzian: float, **_: float) -> float:
+        return math.pi * (lorentzian + math.sqrt(lorentzian**2 + 2 * variance))
+
+    found = solution.derived(rate)
+    if not found.value > 4 * found.error:
+        variance, lorentzian = (solution.estimate(name) for name in ("variance", "lorentzian"))
+        fastest = rate(variance.value + 2 * variance.error, lorentzian.value + 2 * lorentzian.error)
+        return {"t2_star_at_least": Estimate(1 / fastest, math.nan, "s")}
+    return {
+        "t2_star": Estimate(1 / found.value, found.error / found.value**2, "s"),
+        "exponent": solution.derived(lambda **v: 2 - 2 * math.pi * v["lorentzian"] / rate(**v)),
+    }

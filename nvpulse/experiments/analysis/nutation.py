@@ -1,0 +1,115 @@
+"""The fit of Rabi oscillations, from one pulse and from a second shot that shows detuning."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from nvpulse.experiments.analysis import ensemble, gate
+from nvpulse.experiments.analysis.fitting import Solution, Unknown
+from nvpulse.sequences.spinors import in_turn, rotation
+from nvpulse.types import Reals
+
+TRUSTED = 2.5
+"""An alias is ruled out if it needs a drive this many times stronger than believed."""
+_STRONGEST = 12
+_ON_RESONANCE = (1, 0.97, 0.92, 0.85, 0.75, 0.64, 0.5)
+"""Shares of the frequency that is seen. The rest would come from detuning."""
+
+
+def solutions(x: Reals, y: Reals, error: Reals, believed: float, undone: bool) -> list[Solution]:
+    """Every minimum worth judging. The second row of `y` is the pulse and its inverse if
+    `undone`, and otherwise the pulse, an equal pause and the pulse again."""
+    found = []
+    for seen in _frequencies(x, y[0], error[0], believed):
+        shots = experiment(x, seen, undone)
+        unknowns = shots.unknowns() | {
+            "rabi": Unknown(seen, 0.03 / x[-1], 0.1 * seen),
+            "amplitude": Unknown(1, float(np.ptp(y)) / 20),
+            "lost": Unknown(0, 0.01 / seen, -0.25 / seen, 0.25 / seen),
+            "damping": Unknown(0, 0.05 / x[-1], -1 / x[-1]),
+            "mismatch": Unknown(0.005, 0.005, prior=(0, 0.03)),
+        }
+        held = {} if undone else {"mismatch": unknowns.pop("mismatch").guess}
+        guesses = ({"rabi": k * seen, "lost": 0, "mismatch": 0.005} for k in _ON_RESONANCE)
+        starts = ensemble.search(shots, y, error, guesses, reach=0.6)
+        refine = partial(ensemble.refine, shots, y, error, unknowns)
+        rough = [refine(_off_centre(each, shots), roughly=True) for each in starts]
+        close = [refine(ensemble.start_of(each, held)) for each in ensemble.promising(rough)]
+        found += ensemble.with_neighbours(shots, y, error, unknowns, close, held)
+    return [
+        replace(each, penalty=each.penalty + 2 * gate.RIVAL)
+        if each.values["rabi"] > TRUSTED * believed
+        else each
+        for each in found
+    ]
+
+
+def _off_centre(start: ensemble.Start, shots: ensemble.Experiment) -> ensemble.Start:
+    """These shots do not show the detuning's sign, so a fit that starts at 0 would stay there."""
+    offset = max(abs(start.values["offset"]), 0.02 * shots.rabi)
+    return replace(start, values={**start.values, "offset": offset})
+
+
+def _frequencies(x: Reals, y: Reals, error: Reals, believed: float) -> list[float]:
+    """Of the oscillations that suit one pulse about equally well, aliases among them."""
+    fastest = max(min(_STRONGEST * believed, 1000 / x[-1]), 2 / x[-1])
+    rates = np.arange(0.25 / x[-1], fastest, 0.04 / x[-1])
+    costs = np.full(len(rates), np.inf)
+    for fading in (0, 3, 10):
+        shapes = (1 - np.cos(2 * np.pi * np.outer(rates, x)) * np.exp(-fading * x / x[-1])) / error
+        explained = np.maximum(shapes @ (y / error), 0) ** 2 / (np.sum(shapes**2, axis=1) + 1e-9)
+        costs = np.minimum(costs, np.sum((y / error) ** 2) - explained)
+    minima = gate.lowest_minima(costs, 50)
+    close = [k for k in minima if costs[k] < 1.3 * costs[minima[0]] + 2 * gate.RIVAL]
+    trusted = [k for k in close if rates[k] < TRUSTED * believed]
+    return [float(rates[k]) for k in (trusted or close)[:2]]
+
+
+def experiment(x: Reals, rabi: float, undone: bool) -> ensemble.Experiment:
+    lengths = np.array([x, (2 if undone else 3) * x])
+
+    def finish(flips: Reals, amplitude: float, damping: float, **_: float) -> Reals:
+        # What interactions do is not in the response, and only fades the oscillation.
+        return amplitude * (0.5 + (flips - 0.5) * np.exp(-damping * lengths))
+
+    return ensemble.Experiment(
+        response=partial(_flips, x, undone),
+        pulses=("rabi", "lost", "mismatch"),
+        finish=finish,
+        duration=float(lengths.max()),
+        rabi=rabi,
+        radians=2 * math.pi * rabi * x[-1] * (1 if undone else 2),
+        nodes=56,
+    )
+
+
+def _flips(
+    x: Reals,
+    undone: bool,
+    detunings: Reals,
+    drives: Reals,
+    shares: Reals,
+    rabi: float,
+    lost: float,
+    mismatch: float,
+) -> Reals:
+    """`lost` is what switches and edges take from a pulse. The inverse is `mismatch` weaker."""
+    turns = 2 * np.pi * np.where(x > 0, x - lost, 0)[:, None, None]
+    across, along = turns * rabi * drives, turns * detunings[:, None]
+    pulse = rotation(across, along)
+    if undone:
+        both = in_turn([pulse, rotation(across * (mismatch - 1), along)])
+    else:
+        pause = 2 * np.pi * (x + lost)[:, None, None] * detunings[:, None]
+        both = in_turn([pulse, rotation(0.0, pause), pulse])
+    return np.array([(b.real**2 + b.imag**2) @ shares for _, b in (pulse, both)])
+
+
+def curves(x: Reals, solution: Solution, undone: bool) -> Reals:
+    shots = experiment(x, solution.values["rabi"], undone)
+    start = ensemble.start_of(solution, {"mismatch": 0.005})
+    signal: Callable[..., Reals] = ensemble.model(shots, start)
+    return signal(**start.values)

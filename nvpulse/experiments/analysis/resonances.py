@@ -1,0 +1,236 @@
+"""Finding every resonance in an ODMR scan, and choosing among them."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+
+import numpy as np
+from scipy.special import voigt_profile
+
+from nvpulse.experiments.analysis import gate
+from nvpulse.experiments.analysis.ensemble import LINE_PENALTY
+from nvpulse.experiments.analysis.fitting import Solution, Unknown, solve
+from nvpulse.experiments.analysis.line_shape import Broadening
+from nvpulse.simulators.spins.sample import HYPERFINE_LINES
+from nvpulse.types import Reals
+
+UNAMBIGUOUS = 3
+"""The nearest line is the default only if the next one is this many times as far."""
+MOST_LINES = 12
+
+_FAINTEST = 0.04
+"""Of the tallest line. Anything lower may be a flaw in the shape of another."""
+_MODEL_FLOOR = 0.003
+"""Of the data's range. Misses below it are no reason for one more line."""
+
+Shape = Callable[[Reals], Reals]
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Signal `y` against the frequency `x`. `duration` is that of the π pulse, if it is known.
+
+    Without it, lines are Voigt profiles on a baseline, which also suits continuous-wave ODMR.
+    """
+
+    x: Reals
+    y: Reals
+    error: Reals
+    duration: float | None = None
+
+    @property
+    def resolution(self) -> float:
+        """About the half width of the narrowest line that this scan can show."""
+        return 0.4 / self.duration if self.duration else float(np.median(np.diff(self.x))) / 2
+
+    def shape(self, broadening: Broadening, drive: float = 1) -> tuple[Shape, float]:
+        """A line of height 1 against the detuning, and the share of the spins flipped there."""
+        if self.duration:
+            return _pulsed_shape(self.duration, broadening, drive)
+        sigma, lines = math.sqrt(broadening.variance), HYPERFINE_LINES[broadening.hyperfine]
+        width = broadening.lorentzian + 1e-3 * self.resolution
+
+        def profile(offsets: Reals) -> Reals:
+            return sum(voigt_profile(offsets - line, sigma, width) for line in lines)
+
+        peak = float(profile(np.array([0, *lines])).max())
+        return (lambda offsets: profile(offsets) / peak), 1.0
+
+    def signal(self, at: Reals, hyperfine: str, values: Mapping[str, float]) -> Reals:
+        broadening = Broadening(hyperfine, values["variance"], values["lorentzian"])
+        total = np.full(len(at), values.get("baseline", 0.0))
+        for k in range(count(values)):
+            shape = self.shape(broadening, values.get(f"drive_{k}", 1))[0]
+            total += values[f"height_{k}"] * shape(at - values[f"centre_{k}"])
+        return total
+
+    def half_width(self, values: Mapping[str, float]) -> float:
+        broad = math.hypot(1.18 * math.sqrt(values["variance"]), values["lorentzian"])
+        return math.hypot(self.resolution, broad) if self.duration else broad
+
+
+def count(values: Mapping[str, float]) -> int:
+    return sum(name.startswith("centre_") for name in values)
+
+
+@lru_cache(maxsize=64)
+def _pulsed_shape(duration: float, broadening: Broadening, drive: float) -> tuple[Shape, float]:
+    """Rabi's line shape, convolved with the broadening by multiplying their transforms."""
+    offsets, times = _pulse_grid(duration)
+    flips = np.fft.irfft(
+        _rabi_transform(duration, drive) * broadening.free_decay(times), len(offsets)
+    )
+    peak = float(flips.max())
+    return (lambda at: np.interp(at, offsets, flips, 0, 0) / peak), peak
+
+
+@cache
+def _pulse_grid(duration: float) -> tuple[Reals, Reals]:
+    """Detunings out to where the line has faded, and the times up to the pulse's length."""
+    half = 2 ** math.ceil(math.log2(min(max(1024, 32 * duration * 4e7), 2**15)))
+    return np.arange(-half, half) / (32 * duration), np.arange(
+        half // 16 + 2
+    ) * 16 * duration / half
+
+
+@lru_cache(maxsize=64)
+def _rabi_transform(duration: float, drive: float) -> Reals:
+    offsets, times = _pulse_grid(duration)
+    flips = (np.pi / 2 * drive * np.sinc(np.hypot(drive / 2, offsets * duration))) ** 2
+    return np.fft.rfft(flips)[: len(times)]
+
+
+def solutions(scan: Scan) -> list[Solution]:
+    """For each kind of hyperfine structure, the fewest lines that explain the scan, by rising
+    frequency. Where a shift by one hyperfine line might explain it too, that is tried as well."""
+    lenient = replace(scan, error=np.hypot(scan.error, _MODEL_FLOOR * float(np.ptp(scan.y))))
+    found = [each for name in HYPERFINE_LINES for each in _lines_of(lenient, name)]
+    return [_solved(scan, each.label, each.values) for each in gate.close_to_best(found)]
+
+
+def _lines_of(scan: Scan, hyperfine: str) -> list[Solution]:
+    best = _solved(scan, hyperfine, _first_lines(scan, hyperfine))
+    while count(best.values) < MOST_LINES and 3 * count(best.values) + 8 < len(scan.x):
+        if best.chi_squared < best.freedom + math.sqrt(2 * best.freedom) + LINE_PENALTY / 3:
+            break
+        tried = [_pruned(scan, _solved(scan, hyperfine, v)) for v in _one_more(scan, best)]
+        more = gate.close_to_best([best, *tried])[0]
+        if more is best or more.chi_squared > best.chi_squared - LINE_PENALTY / 2:
+            break
+        best = more
+    best = _pruned(scan, best)
+    lines = HYPERFINE_LINES[hyperfine]
+    is_resolved = len(lines) > 1 and scan.half_width(best.values) < lines[1] - lines[0]
+    shifts = (lines[0] - lines[1], lines[1] - lines[0]) if is_resolved else ()
+    shifted = (
+        {**best.values, f"centre_{k}": best.values[f"centre_{k}"] + shift}
+        for k in {0, count(best.values) - 1}
+        for shift in shifts
+    )
+    return [best, *(_solved(scan, hyperfine, values, steps=6) for values in shifted)]
+
+
+def _first_lines(scan: Scan, hyperfine: str) -> dict[str, float]:
+    """The width that suits the strongest line, and the clear peaks of that width."""
+    baseline = 0.0 if scan.duration else float(np.quantile(scan.y, 0.25))
+    widest = max(float(np.ptp(scan.x)) / 8, scan.resolution)
+    widths = np.geomspace(scan.resolution / (5 if scan.duration else 1.5), widest, 7)
+    shapes = [Broadening(hyperfine, width**2 / 2, width / 4) for width in widths]
+    peaks = [_peaks(scan, each, scan.y - baseline) for each in shapes]
+    # Of widths that explain about as much, the narrowest: a wide one may span several lines.
+    gains = [sum(gain for _, _, gain in each) for each in peaks]
+    best = next(k for k, gain in enumerate(gains) if gain >= 0.93 * max(gains))
+    values = {"variance": shapes[best].variance, "lorentzian": shapes[best].lorentzian}
+    return _with_lines(values | {"baseline": baseline}, peaks[best])
+
+
+def _peaks(scan: Scan, broadening: Broadening, left: Reals) -> list[tuple[float, float, float]]:
+    """The centre, height and fall in χ² of each line that stands apart in `left`; at least one."""
+    shape, x = scan.shape(broadening)[0], scan.x
+    centres = np.linspace(x[0], x[-1], min(max(2 * len(x), 100), 1500))
+    part = slice(None, None, -(-len(x) // 1500))
+    table = np.linspace(-1, 1, 8 * len(centres) + 1) * np.ptp(x)
+    shapes = np.interp(x[part] - centres[:, None], table, shape(table)) / scan.error[part]
+    overlap = np.maximum(shapes @ (left / scan.error)[part], 0)
+    heights = overlap / (np.sum(shapes**2, axis=1) + 1e-30)
+    gains = overlap * heights
+    apart = 4 * scan.half_width(vars(broadening)) + np.ptp(HYPERFINE_LINES[broadening.hyperfine])
+    found: list[tuple[float, float, float]] = []
+    for k in gate.lowest_minima(-gains, 4 * MOST_LINES) or [0]:
+        is_clear = found and gains[k] > max(2 * LINE_PENALTY, 0.04 * found[0][2])
+        if not found or (is_clear and all(abs(centres[k] - c) > apart for c, _, _ in found)):
+            found.append((float(centres[k]), float(heights[k]), float(gains[k])))
+    return found[: max(min(8, (len(x) - 5) // 3), 1)]
+
+
+def _with_lines(values: Mapping[str, float], lines: list[tuple[float, ...]]) -> dict[str, float]:
+    more = dict(values)
+    for k, (centre, height, *_) in enumerate(lines, start=count(values)):
+        more |= {f"centre_{k}": centre, f"height_{k}": height}
+    return more
+
+
+def _one_more(scan: Scan, solution: Solution) -> list[dict[str, float]]:
+    """Guesses with a line where the most is missing, and with the line nearest to it split."""
+    values = solution.values
+    broadening = Broadening(solution.label, values["variance"], values["lorentzian"])
+    peak = _peaks(scan, broadening, -solution.misses)[0]
+    worst = scan.x[np.argmax(abs(solution.misses / scan.error))]
+    k = min(range(count(values)), key=lambda each: abs(values[f"centre_{each}"] - worst))
+    centre, apart = values[f"centre_{k}"], 0.6 * scan.half_width(values)
+    narrower = {"variance": values["variance"] / 5, "lorentzian": values["lorentzian"] / 3}
+    split = {**values, **narrower, f"centre_{k}": centre - apart}
+    return [
+        _with_lines(values, [peak]),
+        _with_lines(split, [(centre + apart, values[f"height_{k}"])]),
+    ]
+
+
+def _pruned(scan: Scan, solution: Solution) -> Solution:
+    """Without lines that are too faint to be believed."""
+    values = solution.values
+    heights = [solution.estimate(f"height_{k}") for k in range(count(values))]
+    tallest = max(each.value for each in heights)
+    faint = [k for k, each in enumerate(heights) if each.value < _FAINTEST * tallest]
+    if not faint:
+        return solution
+    kept = [k for k in range(len(heights)) if k not in faint]
+    return _solved(scan, solution.label, _renumbered(values, kept))
+
+
+def _renumbered(values: Mapping[str, float], order: list[int]) -> dict[str, float]:
+    found = {name: value for name, value in values.items() if "_" not in name}
+    for new, old in enumerate(order):
+        own = (name for name in ("centre", "height", "drive") if f"{name}_{old}" in values)
+        found |= {f"{name}_{new}": values[f"{name}_{old}"] for name in own}
+    return found
+
+
+def _solved(scan: Scan, hyperfine: str, start: Mapping[str, float], steps: int = 25) -> Solution:
+    start = _renumbered(start, sorted(range(count(start)), key=lambda k: start[f"centre_{k}"]))
+    width, height = max(scan.half_width(start), scan.resolution), float(np.ptp(scan.y)) or 1
+    span = float(np.ptp(scan.x))
+    unknowns = {
+        "variance": Unknown(start["variance"], width**2 / 5, 0, span**2),
+        "lorentzian": Unknown(start["lorentzian"], width / 5, 0, span),
+    }
+    if not scan.duration:
+        unknowns["baseline"] = Unknown(start["baseline"], height / 10)
+    for k in range(count(start)):
+        unknowns[f"centre_{k}"] = Unknown(start[f"centre_{k}"], width / 5)
+        unknowns[f"height_{k}"] = Unknown(start[f"height_{k}"], height / 5, 0)
+        if scan.duration:
+            # Each orientation has a drive of its own, and none need be calibrated yet.
+            drive = start.get(f"drive_{k}", 1)
+            unknowns[f"drive_{k}"] = Unknown(drive, 0.1, 0.1, 3, prior=(1, 0.25))
+    found = solve(
+        lambda **values: scan.signal(scan.x, hyperfine, values),
+        scan.y,
+        scan.error,
+        unknowns,
+        label=hyperfine,
+        steps=steps,
+        settled=0.002,
+    )
+    return replace(found, penalty=LINE_PENALTY * count(start))

@@ -1,0 +1,286 @@
+"""Trains of π pulses that each amplify one pulse error, and what free spins read after them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+
+import numpy as np
+
+from nvpulse.experiments.analysis import ensemble, gate
+from nvpulse.experiments.analysis.fitting import Solution, Unknown
+from nvpulse.experiments.storage.table import Quantity
+from nvpulse.sequences.spinors import Spinor, in_turn, rotation
+from nvpulse.simulators.spins.sample import HYPERFINE_LINES
+from nvpulse.types import Reals
+
+
+@dataclass(frozen=True)
+class Train:
+    """A π/2 pulse about either of `firsts`, for the two signs; then π pulses about the axes of
+    `cycle`, many times over; then a π/2 pulse about `last`, if there is one."""
+
+    quantity: Quantity
+    firsts: str
+    cycle: str
+    last: str = ""
+
+    @cached_property
+    def axes(self) -> tuple[str, ...]:
+        return tuple(self.cycle.split())
+
+    @property
+    def has_both_axes(self) -> bool:
+        return "x" in self.cycle and "y" in self.cycle
+
+
+TRAINS = (
+    Train(Quantity("angle_x", "angle of x pulses"), "-x +x", "+x +x"),
+    Train(Quantity("angle_y", "angle of y pulses"), "-y +y", "+y +y"),
+    Train(Quantity("phase", "phase of y against x"), "+y -y", "+x +y +x +y +x -y +x -y", "+x"),
+    Train(Quantity("offset", "mean detuning"), "+y -y", "+x -x"),
+    Train(Quantity("spread", "spread of detunings"), "+y -y", "+x -x", "-y"),
+    Train(Quantity("drives", "spread of drives"), "+x -x", "+x +x", "-x"),
+    # A whole turn there and one back cancel all but the difference in their strength.
+    Train(Quantity("balance_x", "+x against −x"), "-x +x", "+x +x -x -x"),
+    Train(Quantity("balance_y", "+y against −y"), "-y +y", "+y +y -y -y"),
+    # An offset on Q tilts +x and −x the same way. The four blocks add that up, and cancel
+    # detuning to second order, the skew, and the tilt of the y pulses.
+    Train(
+        Quantity("tilt_x", "offset across x"),
+        "+y -y",
+        "+y +x +y +x -x +y -x +y -y +x -y +x -x -y -x -y",
+        "+x",
+    ),
+    Train(
+        Quantity("tilt_y", "offset across y"),
+        "+y -y",
+        "+x +y +x +y -y +x -y +x -x +y -x +y -y -x -y -x",
+        "+x",
+    ),
+)
+FIRST_SIX = TRAINS[:6]
+"""These alone see neither offsets nor the imbalance of + and −."""
+
+AXES = ("+x", "-x", "+y", "-y")
+_BALANCE = ("balance_x", "balance_y", "leak_x", "leak_y")
+_PULSE_ERRORS = ("angle", "imbalance", "phase", *_BALANCE)
+
+
+@dataclass(frozen=True)
+class Pulses:
+    """How the trains were played. An offset drives the spins for `leaks` seconds before the first
+    pulse and after the last. `lengths` are those of the π/2 and the π pulses about +x, −x, +y and
+    −y over their nominal ones, since switches make up for a weak phase with time."""
+
+    trains: tuple[Train, ...]
+    t90: float
+    envelope: list[float]
+    leaks: Sequence[float] = (0.0, 0.0)
+    lengths: Sequence[Sequence[float]] = ((1, 1, 1, 1), (1, 1, 1, 1))
+
+
+def drives(
+    angle: float,
+    imbalance: float,
+    phase: float,
+    balance_x: float = 0,
+    balance_y: float = 0,
+    leak_x: float = 0,
+    leak_y: float = 0,
+    **_: float,
+) -> dict[str, complex]:
+    """The drive of each phase as x + iy, where 1 is the intended strength. The leak is in all."""
+    along_x, leak = 1 + angle, complex(leak_x, leak_y)
+    along_y = 1j * along_x * (1 + imbalance) * complex(math.cos(phase), math.sin(phase))
+    return {
+        "+x": along_x * (balance_x / 2 + 1) + leak,
+        "-x": along_x * (balance_x / 2 - 1) + leak,
+        "+y": along_y * (balance_y / 2 + 1) + leak,
+        "-y": along_y * (balance_y / 2 - 1) + leak,
+    }
+
+
+def solutions(cycles: Reals, y: Reals, error: Reals, pulses: Pulses) -> list[Solution]:
+    """Every minimum worth judging. The short trains, which have no alias, are fitted first."""
+    stages = _stages(cycles)
+    starts: list[ensemble.Start] = []
+    held = dict.fromkeys(_BALANCE if pulses.trains == FIRST_SIX else (), 0.0)
+    for stop in stages:
+        is_last = stop == len(cycles)
+        shots = experiment(cycles[:stop], pulses, _nodes(starts, pulses) if is_last else 48)
+        free = {name: each for name, each in _unknowns(shots).items() if name not in held}
+        # A coarse model of short trains must not be held to the precision of the data.
+        points = y[:, :stop], error if is_last else np.hypot(error[:, :stop], 0.004)
+        starts = starts or ensemble.search(shots, *points, _guesses(pulses), reach=0.6)
+        found, starts = _stage(shots, points, free, starts, is_last)
+        if stop == stages[-2:][0]:
+            more = ensemble.with_neighbours(shots, *points, free, found, held)[len(found) :]
+            if more:
+                found = ensemble.promising(more, 20)
+                starts = [ensemble.start_of(each, held) for each in found]
+    return found
+
+
+def _nodes(starts: list[ensemble.Start], pulses: Pulses) -> int:
+    """Long trains scramble spins that are far off resonance, which takes more nodes to follow."""
+    line = starts[0].values
+    reach = HYPERFINE_LINES[starts[0].hyperfine][-1] + 2 * math.sqrt(line["variance"])
+    return 224 if (reach + 4 * line["lorentzian"]) * 4 * pulses.t90 > 0.5 else 96
+
+
+def _stage(
+    shots: ensemble.Experiment,
+    points: tuple[Reals, Reals],
+    free: dict[str, Unknown],
+    starts: list[ensemble.Start],
+    is_last: bool,
+) -> tuple[list[Solution], list[ensemble.Start]]:
+    """Solutions, the best first, and the starts that are worth taking to longer trains.
+
+    Pulse errors are costly to vary. So each other kind of line is first tried with those of the
+    likeliest, and gets its own only if that could change the outcome.
+    """
+    refine = partial(ensemble.refine, shots, *points, roughly=not is_last)
+    first = refine(free, starts[0])
+    errors = {name: first.values.get(name, 0.0) for name in (*_PULSE_ERRORS, "spread")}
+    of_line = {name: each for name, each in free.items() if name not in errors}
+    unit, found = max(first.reduced_chi_squared, 1), [first]
+    later = [ensemble.start_of(first, errors)]
+    for start in starts[1:]:
+        tried = refine(of_line, replace(start, values={**start.values, **errors}))
+        behind = (tried.chi_squared - first.chi_squared) / unit
+        if behind < -10 or unit > 2 or (is_last and behind < 2 * gate.RIVAL):
+            tried = refine(free, ensemble.start_of(tried, errors) if unit <= 2 else start)
+            found.append(tried)
+        later.append(ensemble.start_of(tried, errors))
+    later.sort(key=lambda start: start.cost)
+    lead = 40 * max(later[0].cost / first.freedom, 1)
+    return ensemble.promising(found, 40), [s for s in later if s.cost < later[0].cost + lead]
+
+
+def _stages(cycles: Reals) -> list[int]:
+    """How many of the counts each stage takes. The longest train grows at most threefold."""
+    stops = [2]
+    while stops[-1] < len(cycles):
+        within = int(np.searchsorted(cycles, 3 * cycles[stops[-1] - 1], "right"))
+        stops.append(max(within, stops[-1] + 1))
+    return stops
+
+
+def _guesses(pulses: Pulses) -> list[dict[str, float]]:
+    none = dict.fromkeys(_PULSE_ERRORS, 0.0)
+    guesses = [none | {"angle": angle} for angle in (0, -0.07, 0.07, -0.15, 0.15, -0.25, 0.25)]
+    # With no switch, an offset turns the spins all through the dark times.
+    step = 0.6 * pulses.t90 / max(*pulses.leaks, 1e-12)
+    if pulses.trains != FIRST_SIX and step < 0.02:
+        leaks = np.arange(-3, 4) * step
+        guesses += [none | {"leak_x": x, "leak_y": y} for x in leaks for y in leaks]
+    return guesses
+
+
+def _unknowns(shots: ensemble.Experiment) -> dict[str, Unknown]:
+    return shots.unknowns() | {
+        "angle": Unknown(0, 0.01, -0.5, 0.5),
+        "imbalance": Unknown(0, 0.01, -0.7, 0.7, prior=(0, 0.15)),
+        "phase": Unknown(0, 0.01, prior=(0, 0.15)),
+        **dict.fromkeys(_BALANCE, Unknown(0, 0.005, -0.4, 0.4, prior=(0, 0.05))),
+        "amplitude": Unknown(1, 0.05, 0),
+        "damping": Unknown(0, 1e-3, -0.01, 1),
+        "damping_xy": Unknown(0, 1e-3, -0.002, 1),
+    }
+
+
+def experiment(cycles: Reals, pulses: Pulses, nodes: int) -> ensemble.Experiment:
+    counts = np.outer([len(train.axes) for train in pulses.trains], cycles)
+    has_both = np.array([[train.has_both_axes] for train in pulses.trains])
+
+    def finish(
+        signal: Reals, amplitude: float, damping: float, damping_xy: float, **_: float
+    ) -> Reals:
+        # Interactions are a damping for each pulse, which differs when x and y take turns.
+        return amplitude * signal * np.exp(-np.where(has_both, damping_xy, damping) * counts)
+
+    # The longest trains cancel detuning, so they need no grid as fine as their length.
+    duration = (counts.max() + 4) * pulses.t90 + sum(pulses.leaks)
+    radians = 2 * np.pi * (cycles[-1] + 0.5)
+    response = partial(_readings, cycles, pulses)
+    return ensemble.Experiment(
+        response, _PULSE_ERRORS, finish, duration, 1 / (4 * pulses.t90), radians, nodes
+    )
+
+
+def curves(cycles: Reals, solution: Solution, pulses: Pulses) -> Reals:
+    start = ensemble.start_of(solution, dict.fromkeys(_BALANCE, 0.0))
+    return ensemble.model(experiment(cycles, pulses, 224), start)(**start.values)
+
+
+def _readings(
+    cycles: Reals, pulses: Pulses, detunings: Reals, scales: Reals, shares: Reals, **errors: float
+) -> Reals:
+    """[train, count, detuning]: half the difference between the two signs' 2⟨Sz⟩."""
+    along = 2 * np.pi * pulses.t90 * detunings
+    fields = drives(**errors)
+    across = np.pi / 2 * np.multiply.outer(np.abs(list(fields.values())), scales[:, None])
+    phases = np.exp(1j * np.angle(list(fields.values())))[:, None, None]
+
+    def about_each_axis(pulse: Spinor) -> dict[str, Spinor]:
+        return dict(zip(fields, zip(pulse[0], pulse[1] * phases, strict=True), strict=True))
+
+    short, long = np.array(pulses.lengths)[..., None, None]
+    quarter = ensemble.shaped_pulse(across * short, along * short, pulses.envelope)
+    if len(pulses.envelope) == 1 and (short == long).all():
+        half = in_turn([quarter, quarter])
+    else:
+        half = ensemble.shaped_pulse(2 * across * long, 2 * along * long, pulses.envelope)
+    quarters, halves = about_each_axis(quarter), about_each_axis(half)
+    leak = complex(errors["leak_x"], errors["leak_y"]) * np.pi / 2 * scales[:, None]
+    before, after = (
+        rotation(abs(leak) * time / pulses.t90, along * time / pulses.t90, np.angle(leak))
+        for time in pulses.leaks
+    )
+
+    @cache
+    def played(axes: tuple[str, ...]) -> Spinor:
+        middle = len(axes) // 2
+        return in_turn(map(played, (axes[:middle], axes[middle:]))) if middle else halves[axes[0]]
+
+    @cache
+    def start(firsts: str) -> Reals:
+        plus, minus = (_bloch(*in_turn([before, quarters[axis]])) for axis in firsts.split())
+        return (plus - minus) / 2
+
+    @cache
+    def readout(last: str) -> Reals:
+        a, b = in_turn([quarters[last], after]) if last else after
+        return _bloch(a.conj(), -b)
+
+    trains = pulses.trains
+    a, b = (np.array(part) for part in zip(*(played(each.axes) for each in trains), strict=True))
+    starts = np.stack([start(each.firsts) for each in trains], axis=1)
+    readouts = np.stack([readout(each.last) for each in trains], axis=1)
+    return _after_cycles(cycles, (a, b), starts, readouts, shares)
+
+
+def _bloch(a: Reals, b: Reals) -> Reals:
+    """Where the rotation takes +z."""
+    across = 2 * a.conj() * b
+    return np.array([across.real, across.imag, 1 - 2 * (b.real**2 + b.imag**2)])
+
+
+def _after_cycles(cycles: Reals, cycle: Spinor, start: Reals, end: Reals, shares: Reals) -> Reals:
+    """The part of `start` along the cycle's axis stays, and the rest turns by one angle a cycle."""
+    a, b = cycle
+    axis = np.array([-b.imag, b.real, -a.imag])
+    sine = np.sqrt((axis * axis).sum(axis=0))
+    x, y, z = axis = axis / np.maximum(sine, 1e-150)
+    staying = (axis * start).sum(axis=0) * (axis * end).sum(axis=0)
+    (u, v, w), (p, q, r) = start, end
+    across = p * (y * w - z * v) + q * (z * u - x * w) + r * (x * v - y * u)
+    turning = ((start * end).sum(axis=0) - staying - 1j * across) * shares[:, None]
+    turn, still = (a.real + 1j * sine) ** 2, shares @ staying
+    rows = []
+    for more in np.diff(cycles, prepend=0).astype(int).tolist():
+        turning *= turn if more == 1 else turn**more
+        rows.append(still + turning.real.sum(axis=1))
+    return np.stack(rows, axis=1)
