@@ -14,7 +14,8 @@ class Source(Schema):
     """Parameters of any QCoDeS microwave source, each as `instrument.parameter`.
 
     `require` gives the value that each further parameter must have. They are set in that order and
-    read back. Nothing plays for `settle` after any setting has changed.
+    read back. Nothing plays for `settle` after any setting has changed. Frequency and power
+    must read back to within `frequency_tolerance` and `power_tolerance`.
     """
 
     frequency: ParameterPath
@@ -22,6 +23,8 @@ class Source(Schema):
     output: ParameterPath | None = None
     require: dict[ParameterPath, bool | int | float | str] | None = None
     settle: Time = Fraction(0)
+    frequency_tolerance: Frequency = Fraction(1)
+    power_tolerance: Annotated[Fraction, quantity("dB")] = Fraction(1, 20)
 
     @property
     def paths(self) -> dict[str, str]:
@@ -32,6 +35,8 @@ class Source(Schema):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        if min(self.frequency_tolerance, self.power_tolerance) <= 0:
+            raise ValueError("frequency_tolerance and power_tolerance must be above zero.")
         for path in self.require or ():
             if path in (self.frequency, self.power, self.output):
                 raise ValueError(f"nvpulse sets {path} itself. Remove it from require.")

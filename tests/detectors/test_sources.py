@@ -155,6 +155,16 @@ def test_rounding_and_settings_that_cannot_be_read_are_noted(plain):
     assert "-0.440 dBm to -0.4 dBm" in source.notes[1] and "+0.46 %" in source.notes[1]
 
 
+def test_a_coarse_source_needs_its_tolerances_stated(plain):
+    instrument, _ = plain(power=round, frequency=lambda hz: round(hz, -3))
+    with pytest.raises(InstrumentError, match=r"raise source\.power_tolerance"):
+        control(instrument).prepare(0.25)
+    source = control(instrument, require={}, power_tolerance="0.5 dB", frequency_tolerance="500 Hz")
+    source.prepare(0.5)
+    source.tune(2.87e9 + 400)
+    assert "-5.59 %" in source.notes[0] and "by up to 500 Hz" in source.notes[1]
+
+
 @pytest.mark.parametrize(
     ("key", "value"), [("frequency", 2.9e9), ("power", 1), ("mode", "list"), ("output", 0)]
 )

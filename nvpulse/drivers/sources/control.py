@@ -15,9 +15,7 @@ from nvpulse.units import format_frequency
 # Drivers differ in whether they take a number, a truth value or a word.
 _ON, _OFF = (1, True, "on", "ON", "On", "1"), (0, False, "off", "OFF", "Off", "0")
 
-_FREQUENCY_STEP = 1.0  # Hz
-_POWER_STEP = 0.0501  # dB; the coarsest sources round to 0.1 dB
-_UNNOTED_POWER = 0.0051
+_UNNOTED_FREQUENCY, _UNNOTED_POWER = 1.0, 0.0051  # Hz and dB
 _MODULATION = ("modulation", "enable_modulation", "IQ_state")
 """What our own driver and QCoDeS's call the switch for external I and Q."""
 
@@ -34,6 +32,7 @@ class SourceControl:
         self._frequency, self._power = parameter(source.frequency), parameter(source.power)
         self._output = parameter(source.output) if source.output else None
         self._name = source.frequency.partition(".")[0]
+        self._source = source
         self._stated, self._parameter = source.require, parameter
         self._settling, self._ready_at = float(source.settle), 0.0
         self._held: dict[ParameterBase, Any] = {}
@@ -55,7 +54,7 @@ class SourceControl:
         for parameter, value in required.items():
             self._confirm(parameter, value)
         self._set(self._power, power)
-        given = self._confirm(self._power, power, _POWER_STEP)
+        given = self._confirm(self._power, power, "power_tolerance")
         if abs(given - power) > _UNNOTED_POWER:
             self._note(
                 f"The source rounds {power:.3f} dBm to {given:g} dBm, which changes every pulse's "
@@ -65,7 +64,10 @@ class SourceControl:
     def tune(self, frequency: float) -> None:
         """Set the source's own frequency, in Hz."""
         self._set(self._frequency, frequency)
-        self._confirm(self._frequency, frequency, _FREQUENCY_STEP)
+        given = self._confirm(self._frequency, frequency, "frequency_tolerance")
+        if abs(given - frequency) > _UNNOTED_FREQUENCY:
+            most = format_frequency(self._source.frequency_tolerance)
+            self._note(f"The source rounds frequencies, by up to {most}.")
 
     def switch(self, *, on: bool) -> None:
         """Switch the output. When it is switched on, this returns once the source has settled."""
@@ -103,15 +105,17 @@ class SourceControl:
         if changes:
             self._ready_at = time.monotonic() + self._settling
 
-    def _confirm(self, parameter: ParameterBase, value: Any, step: float = 0.0) -> Any:
-        """What the instrument reports, which must be `value` to within `step`."""
+    def _confirm(self, parameter: ParameterBase, value: Any, tolerance: str = "") -> Any:
+        """What the instrument reports: `value`, to within the source's key `tolerance`."""
+        step = float(getattr(self._source, tolerance, 0)) * (1 + 1e-6)
         if not parameter.gettable:
             self._note(f"{parameter.full_name} cannot be read back, so its value is unconfirmed.")
             return value
         if not _agrees(found := parameter.get(), value, step):
+            or_else = f", or raise source.{tolerance} if it only rounds" if tolerance else ""
             raise InstrumentError(
                 f"{parameter.full_name} reads {_shown(parameter, found)} after it was set to "
-                f"{_shown(parameter, value)}. Check the source's range and mode"
+                f"{_shown(parameter, value)}. Check the source's range and mode{or_else}"
             )
         self._held[parameter] = found
         return float(found) if step else found
