@@ -165,6 +165,15 @@ def test_points_and_fit_are_drawn_where_the_axes_say(page, db, sweep):
             np.exp(-DELAYS / 3e-6) + error, abs=2e-3
         )
 
+    mouse = pytest.importorskip("selenium.webdriver").ActionChains(page.driver, duration=0)
+    mouse.move_to_element(page.find("#curves svg")).click_and_hold().move_by_offset(200, 0)
+    mouse.release().perform()
+    shows(page, "#curves figcaption", "Show all")
+    ticks = [float(text) for text in page.texts("#curves .centred")[:-2]]
+    assert 3.5 < min(ticks) < max(ticks) < 6.5
+    page.find("#curves button").click()
+    until(lambda: "8" in page.texts("#curves .centred"))
+
 
 def test_unknown_protocols_broken_fits_and_markup_are_shown(page, db, sweep, monkeypatch):
     own = replace(sweep[0].record, protocol=MARKUP, settings={}, bench_name=MARKUP)

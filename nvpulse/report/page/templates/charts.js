@@ -2,6 +2,8 @@
 
 const INSET = { left: 54, right: 10, top: 8, bottom: 38 };
 const SHADES = 96;
+const zooms = new Map(); // by a chart's `zoomKey`: the lowest and highest x in view
+let drag = null; // outlives the chart in which it began, since new readings redraw that
 const tip = document.getElementById("tip");
 const colourOf = (index) => `--colour: var(${index === undefined ? "--ink" : `--c${index % 8}`})`;
 /** The sign and the outline of the present run's points, and of those of each run laid over it. */
@@ -28,6 +30,7 @@ function drawCharts(parent, charts) {
       const entry = add(caption, "span", look, label);
       if (toggle) Object.assign(entry, { role: "button", title: "Show or hide", onpointerdown: toggle });
     }
+    if (zooms.has(chart.zoomKey)) add(caption, "button", {}, "Show all").onpointerdown = () => zoom(chart.zoomKey);
     return figure;
   });
   charts.forEach((chart, k) => {
@@ -36,6 +39,29 @@ function drawCharts(parent, charts) {
     svg.onpointermove = (event) => showTip(event, describe(...pointerIn(svg, event)));
     svg.onpointerleave = () => (tip.hidden = true);
   });
+}
+
+function zoom(key, range) {
+  if (range) zooms.set(key, range);
+  else zooms.delete(key);
+  window.dispatchEvent(new Event("zoom"));
+}
+
+/** Dragging across a curve zooms in on that stretch. */
+function allowZoom(svg, key, x, y) {
+  const span = add(svg, "rect", { class: "span", y: y.to, height: y.from - y.to, width: 0 });
+  svg.onpointerdown = (event) => (drag = { key, from: pointerIn(svg, event)[0] });
+  svg.addEventListener("pointermove", (event) => {
+    if (!event.buttons) drag = null;
+    const [from, to] = drag?.key === key ? extent([drag.from, pointerIn(svg, event)[0]]) : [0, 0];
+    span.setAttribute("x", from);
+    span.setAttribute("width", to - from);
+  });
+  svg.onpointerup = (event) => {
+    const [from, to] = drag?.key === key ? extent([drag.from, pointerIn(svg, event)[0]]) : [0, 0];
+    drag = null;
+    if (to - from > 12) zoom(key, [x.valueAt(from), x.valueAt(to)]);
+  };
 }
 
 function pointerIn(svg, event) {
@@ -80,8 +106,10 @@ function valuesInView(series) {
 }
 
 function drawCurves(svg, chart, width) {
-  const places = chart.series.flatMap((each) => (each.isModel ? [] : each.x));
-  const values = valuesInView(chart.series);
+  const zoomed = zooms.get(chart.zoomKey);
+  const places = zoomed ?? chart.series.flatMap((each) => (each.isModel ? [] : each.x));
+  const inView = (each) => each.y.map((value, k) => (zoomed && (each.x[k] < zoomed[0] || each.x[k] > zoomed[1]) ? null : value));
+  const values = valuesInView(chart.series.map((each) => ({ ...each, y: inView(each) })));
   const bottom = chart.height - INSET.bottom + (chart.x.label ? 0 : 16);
   const y = new Axis(chart.y, values, bottom, INSET.top, { margin: 0.06 });
   const left = Math.max(...y.ticks(42).map(([, text]) => 7 * text.length), 24) + (y.label ? 26 : 10);
@@ -90,6 +118,7 @@ function drawCurves(svg, chart, width) {
   const box = { x: left, y: y.to, width: Math.max(x.to - left, 1), height: y.from - y.to };
   const area = add(svg, "svg", { ...box, viewBox: Object.values(box).join(" ") });
   for (const series of chart.series) drawSeries(area, series, x, y);
+  if (chart.zoomKey) allowZoom(svg, chart.zoomKey, x, y);
 
   return (left, top) => {
     let [nearest, text] = [30, ""];

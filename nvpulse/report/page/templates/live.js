@@ -196,7 +196,7 @@ function showResult(present, laid) {
   });
 
   const stamps = [present, ...laid].map((run) => [run.stamp, run.fitStamp, run.state]);
-  whenChanged("result", [stamps, present.row, [...view.hidden], innerWidth, innerHeight], () => {
+  whenChanged("result", [stamps, present.row, [...view.hidden], [...zooms], innerWidth, innerHeight], () => {
     const earlier = laid.filter((run) => run.data).map((run) => ({ ...run, row: matchingRow(run, present) }));
     const units = present.data.channels.map((channel) => channel.unit);
     const fits = ({ data }) => axisKey(data.along) === axisKey(along) && data.channels.some(({ unit }) => units.includes(unit));
@@ -249,6 +249,7 @@ byId("more").onclick = () => {
 };
 window.addEventListener("hashchange", poll);
 window.addEventListener("resize", show);
+window.addEventListener("zoom", show);
 window.addEventListener("pagehide", () => fetch("leave", { keepalive: true }).catch(() => {}));
 document.addEventListener("visibilitychange", () => document.hidden || poll());
 poll();

@@ -75,6 +75,7 @@ function curveCharts(present, earlier, hidden, toggle, height) {
       title: Object.keys(maps).length ? `${title} at ${across.names[present.row]}` : title,
       legend: [...legend, ...laid.map((each) => each.legend)],
       x: along,
+      zoomKey: `${present.guid} ${unit}`,
       y: { label: "", unit },
       series: [...laid.flatMap((each) => each.series), ...own].filter((series) => isAlone || !hidden.has(series.key)),
       height,
@@ -136,7 +137,7 @@ function trend(values) {
   const [first, last] = [known.slice(0, count), known.slice(-count)].map((part) => part.reduce((a, b) => a + b) / count);
   const text = (value) => signed(Math.abs(value) < 999 ? value.toPrecision(3) : value.toFixed(0));
   const change = (100 * (last - first)) / Math.abs(first);
-  const drift = `, from ${text(first)} (${change < 0 ? "−" : "+"}${Math.abs(change).toFixed(1)} %)`;
+  const drift = `, from ${text(first)} (${change >= 0.05 ? "+" : ""}${signed(change.toFixed(1))} %)`;
   return text(last) + (known.length > 1 && first ? drift : "");
 }
 

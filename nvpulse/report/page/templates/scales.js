@@ -80,7 +80,12 @@ class Axis {
 
   at(value) {
     const share = (this.warp(value) - this.start) / (this.end - this.start);
-    return +(this.from + Math.min(Math.max(share, -50), 50) * (this.to - this.from)).toFixed(1);
+    return +(this.from + Math.min(Math.max(share, -1e3), 1e3) * (this.to - this.from)).toFixed(1);
+  }
+
+  valueAt(pixel) {
+    const warped = this.start + ((pixel - this.from) / (this.to - this.from)) * (this.end - this.start);
+    return this.knee ? this.knee * Math.sinh(warped) : warped;
   }
 
   /** [value, text] for marks about `spacing` pixels apart. */
