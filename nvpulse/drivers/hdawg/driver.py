@@ -3,7 +3,7 @@
 import json
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from functools import lru_cache
 from typing import Any
@@ -46,17 +46,27 @@ class HDAWG(PulseGenerator, Instrument):
     """Zurich Instruments HDAWG, with ports `wave1` to `wave8` and `mark1` to `mark8`.
 
     `address` is `SERIAL@HOST` or `SERIAL@HOST:PORT`, of LabOne's data server. `connection` is an
-    open `zhinst.core.ziDAQServer` to use in its place. `device` is the vendor's own QCoDeS driver,
-    with every node. The other arguments are the `init` keys of docs/instruments/hdawg.md.
+    open `zhinst.core.ziDAQServer` to use in its place, and `compiler` stands in for `compile_seqc`.
+    `device` is the vendor's own QCoDeS driver, with every node. The other arguments are the `init`
+    keys of docs/instruments/hdawg.md.
     """
 
     emulator = "nvpulse.simulators.instruments.hdawg.HDAWGEmulator"
 
-    def __init__(self, name: str, address: str, *, connection: Any = None, **init: Any) -> None:
+    def __init__(
+        self,
+        name: str,
+        address: str,
+        *,
+        connection: Any = None,
+        compiler: Callable[..., Any] | None = None,
+        **init: Any,
+    ) -> None:
         self.options = read_options(init)
         self.given_address = address
         self._address = read_address(address)
         self._connection = connection
+        self._compiler = compiler
         self._armed: SeqcUpload | None = None
         self.device: Any = None
         super().__init__(name, label=init.get("label"), metadata=init.get("metadata"))
@@ -221,7 +231,8 @@ class HDAWG(PulseGenerator, Instrument):
         """Any warning is a fault: the compiler only warns where it pads."""
         device = self.options.model, str(self._nodes.device_options)
         source, rate = upload.cores[index].source, upload.settings[CLOCK]
-        binary, report = _compiled(source, *device, index, rate)
+        compiler = self._compiler or import_extra("zhinst.core", "zhinst").compile_seqc
+        binary, report = _compiled(compiler, source, *device, index, rate)
         if warnings := report["messages"].strip():
             raise InstrumentError(f"the SeqC compiler warns: {warnings.splitlines()[0]}")
         if report["wavemem"]["exceedsFpgaMemory"]:
@@ -352,10 +363,11 @@ class HDAWG(PulseGenerator, Instrument):
 
 
 @lru_cache(maxsize=64)
-def _compiled(source: str, model: str, options: str, core: int, rate: float) -> tuple[bytes, Any]:
+def _compiled(
+    compiler: Callable[..., Any], source: str, model: str, options: str, core: int, rate: float
+) -> tuple[bytes, Any]:
     """A sweep that takes several uploads loads each of them again in every round."""
-    compiler = import_extra("zhinst.core", "zhinst")
-    return compiler.compile_seqc(source, model, options, core, samplerate=rate)
+    return compiler(source, model, options, core, samplerate=rate)
 
 
 def _resolution(path: str) -> float:

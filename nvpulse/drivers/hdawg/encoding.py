@@ -4,9 +4,9 @@ import io
 import json
 import zipfile
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,6 @@ from nvpulse.drivers.hdawg.options import Options
 from nvpulse.drivers.hdawg.seqc import CoreProgram
 from nvpulse.errors import LimitError, Violation
 from nvpulse.timeline import Block, Item, Timeline
-from nvpulse.timeline.structure import Levels
 
 Nodes = Mapping[str, float]
 """Values by their path below the device."""
@@ -27,6 +26,7 @@ _BITS = 15  # a channel's marker takes the lowest of its sixteen
 _LARGEST_CODE = 2 ** (_BITS - 1) - 1
 _FIRST_MARKER_OF = (4, 6)  # as a Mark output's source: the core's first channel, and its second
 _RISING_EDGE = 1
+_ROWS = ("a", "b", "markers")
 _SURE_TRIGGER_INPUTS = 4
 _DROPS_OUT = "An HDAWG's active-low lines may go low for a moment at each start."
 
@@ -63,9 +63,11 @@ def encode(program: PortProgram, options: Options) -> SeqcUpload:
 
     cores = {}
     for core in sorted({port.channel // 2 for port in ports}):
-        codes = partial(_codes, ports=ports, core=core, full_scale=full_scale)
+        coded = cache(partial(_coded, ports=ports, core=core, full_scale=full_scale))
         shots = tuple(
-            _laid_out(shot.map_levels(codes, "a", "b", "markers"), options.limits.gapless_samples)
+            _laid_out(
+                replace(shot.map_blocks(coded), channels=_ROWS), options.limits.gapless_samples
+            )
             for shot in program.shots
         )
         cores[core] = CoreProgram(program.name, shots, program.triggered)
@@ -114,9 +116,9 @@ def _unawaitable(program: PortProgram, options: Options) -> Iterator[Violation]:
         yield Violation(f"{program.instrument}.{port}", "trigger", problem, remedy)
 
 
-def _codes(levels: Levels, ports: list[Port], core: int, full_scale: float) -> Levels:
-    rows = np.zeros((3, levels.shape[1]))
-    for row, port in zip(levels, ports, strict=True):
+def _coded(block: Block, ports: list[Port], core: int, full_scale: float) -> Block:
+    rows = np.zeros((len(_ROWS), len(block.ticks)))
+    for row, port in zip(block.levels, ports, strict=True):
         if port.channel // 2 != core:
             continue
         if port.is_wave:
@@ -124,7 +126,7 @@ def _codes(levels: Levels, ports: list[Port], core: int, full_scale: float) -> L
             rows[port.channel % 2] = 2 * np.rint(_LARGEST_CODE * (row / full_scale).clip(-1, 1))
         else:
             rows[2] += row * 4 ** (port.channel % 2)
-    return rows
+    return Block.of(block.ticks, rows)
 
 
 def _settings(

@@ -4,6 +4,7 @@ In the result a block is one play: `playZero` if it is silent, and otherwise a w
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import groupby
 
 import numpy as np
@@ -28,7 +29,7 @@ def lay_out(shot: Timeline, shortest: int) -> tuple[Item, ...]:
     for is_loop, group in groupby(waveforms, _is_loop):
         if is_loop:
             for waveform in group:
-                items += _loop(tuple(_plays(waveform.block, shortest)), waveform.count)
+                items += _loop(_plays(waveform.block, shortest), waveform.count)
         else:
             straight = [Block(each.block.ticks * each.count, each.block.levels) for each in group]
             items += _plays(Block.join(straight), shortest)
@@ -43,7 +44,13 @@ def _is_loop(waveform: Waveform) -> bool:
     return waveform.count > 1 and len(waveform.block.ticks) > 1
 
 
-def _plays(block: Block, shortest: int) -> Iterator[Item]:
+@lru_cache(maxsize=256)
+def _plays(block: Block, shortest: int) -> tuple[Item, ...]:
+    """The shots of a sweep share most of their blocks."""
+    return tuple(_cut_at_levels(block, shortest))
+
+
+def _cut_at_levels(block: Block, shortest: int) -> Iterator[Item]:
     """With the long levels cut out, so that only what lies between them is stored."""
     runs = np.flatnonzero(block.ticks >= _SHORT_LEVEL)
     if len(runs) > _MOST_SHORT_LEVELS:

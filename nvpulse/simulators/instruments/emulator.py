@@ -42,6 +42,8 @@ class Emulator(ABC):
 
     listens: ClassVar[bool] = True
     """Whether other processes can reach it, on a loopback socket."""
+    is_hurried = False
+    """Set before `connection` is read, it allows a stand-in for a vendor's slow tool."""
 
     def __init__(self, init: Mapping[str, Any] | None = None, *, port: int = 0) -> None:
         self.init = dict(init or {})

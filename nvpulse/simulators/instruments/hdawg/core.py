@@ -3,6 +3,7 @@
 import io
 import json
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,7 @@ from nvpulse.timeline import Block, Item, repeated
 
 ROWS = 6
 """Of what a core plays: two levels in ±1, then the two marker bits of each channel."""
+_PLAIN_SOURCE = b"SeqC\n"
 _CACHE_MISS = 1024  # samples of silence; the true delay is not published
 
 
@@ -83,8 +85,34 @@ def silence(samples: int) -> Block:
     return Block.constant(samples, np.zeros(ROWS))
 
 
+def keep_source(source: str, *_: object, **__: object) -> tuple[bytes, dict[str, Any]]:
+    """Stands in for `compile_seqc`, which takes seconds for a sweep. It checks nothing."""
+    return _PLAIN_SOURCE + source.encode(), {
+        "messages": "",
+        "wavemem": {"exceedsFpgaMemory": False},
+    }
+
+
+def _described(slots: dict[int, Slot]) -> str:
+    """The descriptors that the compiler would write, as far as the toolkit reads them."""
+    waves = [
+        {
+            "name": f"__playWave_{index}",
+            "channels": "2",
+            "marker_bits": f"{slot.markers & 3};{slot.markers >> 2}",
+            "length": str(slot.length),
+            "play_config": "1",
+        }
+        for index, slot in sorted(slots.items())
+    ]
+    return json.dumps({"waveforms": waves})
+
+
 def _sections(binary: bytes) -> tuple[str, str, bool]:
     """The source, the waveforms' descriptors, and whether they overflow the cache."""
+    if binary.startswith(_PLAIN_SOURCE):
+        source = binary.removeprefix(_PLAIN_SOURCE).decode(errors="replace")
+        return source, _described(read_seqc(source).slots), False
     reader = import_extra("elftools.elf.elffile", "zhinst").ELFFile
     try:
         elf = reader(io.BytesIO(binary))

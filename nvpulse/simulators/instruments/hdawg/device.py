@@ -14,7 +14,7 @@ from nvpulse.errors import InstrumentError
 from nvpulse.files import fold_keys
 from nvpulse.simulators.instruments.emulator import Emulator, Playback
 from nvpulse.simulators.instruments.hdawg import nodes
-from nvpulse.simulators.instruments.hdawg.core import ROWS, Core, silence
+from nvpulse.simulators.instruments.hdawg.core import ROWS, Core, keep_source, silence
 from nvpulse.simulators.instruments.hdawg.seqc import SeqcError
 from nvpulse.simulators.instruments.hdawg.server import SERIAL, DataServer
 from nvpulse.simulators.instruments.hdawg.stacking import stacked
@@ -62,7 +62,8 @@ class HDAWGEmulator(Emulator):
 
     @property
     def connection(self) -> dict[str, Any]:
-        return {"address": f"{SERIAL}@{self.server.host}", "connection": self.server}
+        shortcut = {"compiler": keep_source} if self.is_hurried else {}
+        return {"address": f"{SERIAL}@{self.server.host}", "connection": self.server, **shortcut}
 
     @property
     def is_quiet(self) -> bool:

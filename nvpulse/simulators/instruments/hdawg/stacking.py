@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -14,12 +15,23 @@ from nvpulse.timeline import Block, Item, Repeat, Timeline, repeated
 def stacked(lines: Sequence[Timeline]) -> Timeline:
     """The channels of all, side by side. One that ends early is at zero from then on."""
     length = max(line.length for line in lines)
-    padded = [_padded(line, length) for line in lines]
+    playing = [line for line in lines if line.length] or lines[:1]
+    padded = [_padded(line, length) for line in playing]
     items: list[Item] = []
     for start, stop in pairwise(sorted({at for line in padded for at in line.root.starts})):
         items += _stretch(padded, start, stop)
+    heard = tuple(channel for line in playing for channel in line.channels)
+    together = Timeline(lines[0].tick, heard, _joined(items))
+    # Idle cores are added only now, since every line slows every stretch.
+    is_heard = np.array([any(line is p for p in playing) for line in lines for _ in line.channels])
+
+    def with_idle(block: Block) -> Block:
+        levels = np.zeros((len(is_heard), len(block.ticks)))
+        levels[is_heard] = block.levels
+        return Block(block.ticks, levels)
+
     channels = tuple(channel for line in lines for channel in line.channels)
-    return Timeline(lines[0].tick, channels, _joined(items))
+    return replace(together.map_blocks(with_idle), channels=channels)
 
 
 def _padded(line: Timeline, length: int) -> Timeline:
@@ -59,6 +71,10 @@ def _stretch(lines: Sequence[Timeline], start: int, stop: int) -> Iterator[Item]
 
 
 def _window(lines: Sequence[Timeline], start: int, stop: int) -> Block:
-    blocks = [line.window(start, stop) for line in lines]
+    return _side_by_side(*(line.window(start, stop) for line in lines))
+
+
+@lru_cache(maxsize=1024)
+def _side_by_side(*blocks: Block) -> Block:
     edges = np.unique(np.concatenate([block.edges for block in blocks]))
     return Block.of(np.diff(edges), np.vstack([block.levels_at(edges[:-1]) for block in blocks]))
