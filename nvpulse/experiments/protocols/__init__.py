@@ -38,20 +38,22 @@ class Protocol:
     former: Mapping[str, Any] = field(default_factory=dict)
 
 
+_FIRST_REVISION = {"revision": 1}
+
 PROTOCOLS = {
     "odmr": Protocol(odmr.plan, odmr.fit),
-    "rabi": Protocol(rabi.plan, rabi.fit),
+    "rabi": Protocol(rabi.plan, rabi.fit, former=_FIRST_REVISION),
     "readout": Protocol(readout.plan, readout.fit),
-    "ramsey": Protocol(ramsey.plan, ramsey.fit),
-    "pulse-error": Protocol(pulse_error.plan, pulse_error.fit),
-    "echo": Protocol(decays.plan_echo, decays.fit_echo),
-    "t1": Protocol(decays.plan_t1, decays.fit_t1),
+    "ramsey": Protocol(ramsey.plan, ramsey.fit, former=_FIRST_REVISION),
+    "pulse-error": Protocol(pulse_error.plan, pulse_error.fit, former=_FIRST_REVISION),
+    "echo": Protocol(decays.plan_echo, decays.fit_echo, former=_FIRST_REVISION),
+    "t1": Protocol(decays.plan_t1, decays.fit_t1, former=_FIRST_REVISION),
     "decay": Protocol(decays.plan_decay, decays.fit_decay),
     "ac-sense": Protocol(ac_sense.plan, ac_sense.fit),
     "disorder-order": Protocol(
         disorder_order.plan, disorder_order.fit, disorder_order.correlations
     ),
     "compare": Protocol(compare.plan, compare.fit),
-    "sweep": Protocol(sweep.plan),
+    "sweep": Protocol(sweep.plan, former=_FIRST_REVISION),
 }
 BUILT_IN = frozenset(PROTOCOLS)
