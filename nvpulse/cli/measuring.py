@@ -140,10 +140,6 @@ class Flags:
         return emulate(self.loaded_bench, self.sample, **{n: getattr(self, n) for n in names})
 
 
-def with_flags(command: Callable[..., None]) -> Callable[..., None]:
-    return command
-
-
 def write_output(result: "Result", path: Path) -> None:
     from nvpulse.report import page
 

@@ -78,6 +78,11 @@ def with_demands(plan: Plan, require: str | Iterable[str], strict: bool) -> Plan
 
 def recorded_arguments(record: Record) -> dict[str, Any]:
     """The keywords with which a run's protocol plans that run again."""
+    if record.protocol not in PROTOCOLS:
+        raise InputError(
+            f"The shots of this run come from {quote(record.protocol)}, whose code is not loaded "
+            "here. nvpulse runs no code by itself: register that protocol first."
+        )
     return {**find_protocol(record.protocol).former, **decoded(record.settings)}
 
 

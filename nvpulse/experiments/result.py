@@ -10,7 +10,7 @@ import numpy as np
 from nvpulse.display import Plottable
 from nvpulse.drivers import Bench
 from nvpulse.drivers.calibration import Origin, save_calibration
-from nvpulse.errors import CheckError, InputError, quote
+from nvpulse.errors import CheckError, InputError
 from nvpulse.experiments import export
 from nvpulse.experiments.acquisition.batches import Batch, make_batches
 from nvpulse.experiments.acquisition.plan import Plan
@@ -125,13 +125,9 @@ class Result(Plottable):
         """The plan, its uploads and the bench. For a run that was read back they are made anew."""
         if self._played:
             return self._played
-        if not self.can_replay:
-            raise InputError(
-                f"The shots of this run come from {quote(self.record.protocol)}, whose code is not "
-                "loaded here. Register that protocol first; nvpulse runs no code by itself."
-            )
+        settings = recorded_arguments(self.record)
         bench = self.record.load_bench()
-        plan = PROTOCOLS[self.record.protocol].plan(bench, **recorded_arguments(self.record))
+        plan = PROTOCOLS[self.record.protocol].plan(bench, **settings)
         return plan, make_batches(plan, bench, self.record.points_per_upload), bench
 
     @property
@@ -159,7 +155,15 @@ class Result(Plottable):
         return not self.problems
 
     def save_calibration(self) -> dict[str, str]:
-        """Write what the fit measured into the bench file, and give the keys that were set."""
+        """Write what the fit measured into the bench file, and give the keys that were set.
+
+        Examples:
+            >>> import shutil
+            >>> mine = shutil.copyfile(nv.load_bench("pulseblaster").path, "my-bench.yaml")
+            >>> with nv.emulate(mine, {"fields": ["0 Hz"]}) as lab:
+            ...     "calibration.t90" in lab.run("rabi").save_calibration()
+            True
+        """
         if self._played is None:
             raise InputError("Only a run that has just been measured can be saved. Repeat it.")
         if self.problems:
@@ -176,11 +180,27 @@ class Result(Plottable):
         )
 
     def to_xarray(self) -> Any:
-        """The values, errors and metadata as an xarray dataset."""
+        """The values, errors and metadata as an xarray dataset.
+
+        Examples:
+            >>> with nv.emulate("pulseblaster", "pair") as lab:
+            ...     dict(lab.measure("xy8", [0, 2]).to_xarray().sizes)
+            {'cycles': 2}
+        """
         return export.to_xarray(self)
 
     def export(self, path: str | Path, *, overwrite: bool = False) -> Path:
-        """Write `path` as netCDF (.nc) or CSV (.csv); over another kind of file if `overwrite`."""
+        """The values, written to a file.
+
+        Args:
+            path: A netCDF (.nc) or CSV (.csv) file.
+            overwrite: Whether to replace a file of another kind.
+
+        Examples:
+            >>> with nv.emulate("pulseblaster", "pair") as lab:
+            ...     lab.measure("xy8", [0, 2]).export("xy8.csv").name
+            'xy8.csv'
+        """
         return export.export(self, path, overwrite=overwrite)
 
     def to_dict(self) -> dict[str, Any]:

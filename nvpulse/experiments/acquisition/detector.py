@@ -3,10 +3,8 @@
 import contextlib
 import inspect
 import math
-import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
 from typing import Any
 
 import numpy as np
@@ -18,6 +16,7 @@ from nvpulse.drivers.detectors.gates import Gates
 from nvpulse.drivers.ownership import Stopped
 from nvpulse.errors import InputError, InstrumentError
 from nvpulse.experiments.acquisition.batches import Batch
+from nvpulse.experiments.acquisition.getter import Getter, require_idle
 from nvpulse.types import Reals
 from nvpulse.units import format_time
 
@@ -98,6 +97,7 @@ class Detector:
             return lambda: self._wait_for(gated)
         if not self._arm:
             return self.parameter.get
+        require_idle(self.parameter)
         wants_gates = "gates" in inspect.signature(self._arm).parameters
         self._arm(gates.shots, repetitions, **({"gates": gates} if wants_gates else {}))
         patience = self._offered("patience", _PATIENCE)
@@ -111,27 +111,20 @@ class Detector:
         return detector.sums()
 
     def _get_within(self, patience: float, gates: Gates, repetitions: int) -> object:
-        """A vendor's library may block for ever, and Python sees no Ctrl-C while it does."""
-        playing, reading = gates.duration * repetitions, Future[object]()
-
-        def get() -> None:
-            try:
-                reading.set_result(self.parameter.get())
-            except BaseException as error:
-                reading.set_exception(error)
-
+        playing = gates.duration * repetitions
         allowed = patience + 3 * playing
         deadline = time.monotonic() + allowed
-        threading.Thread(target=get, name="nvpulse detector", daemon=True).start()
-        while not wait([reading], _POLL).done:
-            self._rig.obey_stop()
-            if time.monotonic() > deadline:
-                raise InstrumentError(
-                    f"{self.parameter.full_name} timed out after {format_time(allowed, 2)}, though "
-                    f"its {gates.count * repetitions:,} gates play in {format_time(playing, 2)}. "
-                    "Check the gates' cable and level. If it is just slow, raise its `patience`"
-                )
-        return reading.result()
+        with Getter(self.parameter) as getter:
+            while not getter.is_done(_POLL):
+                self._rig.obey_stop()
+                if time.monotonic() > deadline:
+                    raise InstrumentError(
+                        f"{self.parameter.full_name} timed out after {format_time(allowed, 2)}, "
+                        f"though its {gates.count * repetitions:,} gates play in "
+                        f"{format_time(playing, 2)}. Check the gates' cable and level. If it is "
+                        "just slow, raise its `patience`"
+                    )
+            return getter.value()
 
     def _blame_the_generators(self, error: Exception) -> None:
         """A generator that stopped, or plays something else, shows first as missing gates."""

@@ -188,14 +188,15 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
 
 
 def _entry(name: str, curve: Decay, periods: Reals) -> dict[str, Any]:
-    t80, early, late = (curve.crossing(errors) for errors in (0, -1, 1))
-    entry = {"name": name, "t80": None, "error": None, "at_least": curve.range[0]}
+    t80, (least, most) = curve.crossing(), curve.range
+    entry = {"name": name, "t80": None, "error": None, "at_least": least}
     if not 0 < t80 < math.inf:
         return entry
     after = int(np.searchsorted(curve.time, t80))
     skips_periods = periods[after] - periods[after - 1] > 1
-    spread = (late - early) / 2 if math.isfinite(late) else t80 - early
-    error = math.hypot(spread, _INTERPOLATION * t80 if skips_periods else 0)
+    # From the whole range, since the slope between two noisy points may be steep by chance.
+    spread = (most - least) / 2 if math.isfinite(most) else t80 - least
+    error = math.hypot(spread / _RANGE, _INTERPOLATION * t80 if skips_periods else 0)
     return entry | {"t80": t80, "error": error}
 
 

@@ -30,7 +30,7 @@ def table(result: Result) -> Table:
 def figure(result: Result) -> "Figure":
     picture = new_figure()
     draw(result, picture.add_subplot())
-    picture.suptitle(plot_text(measurement_plots.title(result)), fontsize=10)
+    measurement_plots.caption(picture, result)
     return picture
 
 

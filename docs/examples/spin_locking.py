@@ -1,0 +1,35 @@
+"""Spin locking: nvpulse run spin-lock --protocols spin_locking.py"""
+
+import numpy as np
+
+import nvpulse as nv
+
+DURATIONS = [f"{2 * step} us" for step in range(16)]
+
+
+def plan(bench, *, durations=DURATIONS, drive=None):
+    """Hold the spins along x with a steady drive, and find how long they stay there."""
+    quarter = bench.settings.calibration.t90
+    # A Rabi frequency f turns the spins by 90° in 1/(4f). Phase switches have one drive only.
+    lock_t90 = 1 / (4 * drive) if drive else quarter
+
+    def pulse(text, t90=quarter):
+        return nv.Play(nv.timed(nv.Sequence.from_pulses(text), t90=t90, shape=bench.shape))
+
+    def shots(duration):
+        lock = [pulse(f"{90 * duration / lock_t90}@+x", lock_t90)] if duration else []
+        start = pulse("90@+y")
+        return nv.Shot((start, *lock, pulse("90@-y"))), nv.Shot((start, *lock, pulse("90@+y")))
+
+    return nv.plan_shots(bench, shots, durations, axis="duration", unit="s")
+
+
+def fit(data, facts):
+    def decay(duration, amplitude, t1_rho):
+        return amplitude * np.exp(-duration / t1_rho)
+
+    guesses = {"amplitude": 1, "t1_rho": data["duration"].max()}
+    return nv.fit_curve(data, decay, guesses, units={"t1_rho": "s"})
+
+
+nv.register_protocol("spin-lock", plan, fit, scans={"durations": "s"}, quantities={"drive": "Hz"})
