@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -14,53 +14,72 @@ from nvpulse.sequences.spinors import Spinor, in_turn, rotation
 from nvpulse.simulators.spins.sample import HYPERFINE_LINES
 from nvpulse.types import Reals
 
+Program = tuple[str, str, str]
+"""The axes of a π/2 pulse, of the π pulses that repeat, and of a last π/2 pulse if there is one."""
+
+_QUARTER_TURN = {"+x": "+y", "+y": "-x", "-x": "-y", "-y": "+x"}
+
 
 @dataclass(frozen=True)
 class Train:
-    """A π/2 pulse about either of `firsts`, for the two signs; then π pulses about the axes of
-    `cycle`, many times over; then a π/2 pulse about `last`, if there is one."""
+    """The two shots whose difference is one channel."""
 
     quantity: Quantity
-    firsts: str
-    cycle: str
-    last: str = ""
+    plus: Program
+    minus: Program
 
-    @cached_property
-    def axes(self) -> tuple[str, ...]:
-        return tuple(self.cycle.split())
+    @property
+    def pulses(self) -> int:
+        """In each cycle."""
+        return len(self.plus[1].split())
 
     @property
     def has_both_axes(self) -> bool:
-        return "x" in self.cycle and "y" in self.cycle
+        return "x" in self.plus[1] and "y" in self.plus[1]
 
 
-TRAINS = (
-    Train(Quantity("angle_x", "angle of x pulses"), "-x +x", "+x +x"),
-    Train(Quantity("angle_y", "angle of y pulses"), "-y +y", "+y +y"),
-    Train(Quantity("phase", "phase of y against x"), "+y -y", "+x +y +x +y +x -y +x -y", "+x"),
-    Train(Quantity("offset", "mean detuning"), "+y -y", "+x -x"),
-    Train(Quantity("spread", "spread of detunings"), "+y -y", "+x -x", "-y"),
-    Train(Quantity("drives", "spread of drives"), "+x -x", "+x +x", "-x"),
-    # A whole turn there and one back cancel all but the difference in their strength.
-    Train(Quantity("balance_x", "+x against −x"), "-x +x", "+x +x -x -x"),
-    Train(Quantity("balance_y", "+y against −y"), "-y +y", "+y +y -y -y"),
-    # An offset on Q tilts +x and −x the same way. The four blocks add that up, and cancel
-    # detuning to second order, the skew, and the tilt of the y pulses.
-    Train(
-        Quantity("tilt_x", "offset across x"),
-        "+y -y",
-        "+y +x +y +x -x +y -x +y -y +x -y +x -x -y -x -y",
-        "+x",
-    ),
-    Train(
-        Quantity("tilt_y", "offset across y"),
-        "+y -y",
-        "+x +y +x +y -y +x -y +x -x +y -x +y -y -x -y -x",
-        "+x",
-    ),
+def _two_starts(name: str, label: str, first: str, cycle: str, last: str = "") -> Train:
+    return Train(Quantity(name, label), (first, cycle, last), (_turned(first, 2), cycle, last))
+
+
+def _two_phases(name: str, label: str, quarters: int, program: Program) -> Train:
+    """The second shot is the first with every phase advanced. With perfect pulses the two read
+    the same on any diamond, so no line shape or interaction can pass for this error."""
+    first, cycle, last = (_turned(axes, quarters) for axes in program)
+    return Train(Quantity(name, label), program, (first, cycle, last))
+
+
+def _turned(axes: str, quarters: int) -> str:
+    for _ in range(quarters):
+        axes = " ".join(_QUARTER_TURN[axis] for axis in axes.split())
+    return axes
+
+
+_PHASE = ("+y", "+x +y +x +y +x -y +x -y", "+x")
+# An offset on Q tilts +x and −x the same way. Four blocks add that up, and cancel detuning to
+# second order, the skew, and the tilt of the y pulses.
+_TILT_X = ("+y", "+y +x +y +x -x +y -x +y -y +x -y +x -x -y -x -y", "+x")
+_TILT_Y = ("+y", "+x +y +x +y -y +x -y +x -x +y -x +y -y -x -y -x", "+x")
+
+FIRST_SIX = (
+    _two_starts("angle_x", "angle of x pulses", "-x", "+x +x"),
+    _two_starts("angle_y", "angle of y pulses", "-y", "+y +y"),
+    _two_starts("phase", "phase of y against x", *_PHASE),
+    _two_starts("offset", "mean detuning", "+y", "+x -x"),
+    _two_starts("spread", "spread of detunings", "+y", "+x -x", "-y"),
+    _two_starts("drives", "spread of drives", "+x", "+x +x", "-x"),
 )
-FIRST_SIX = TRAINS[:6]
-"""These alone see neither offsets nor the imbalance of + and −."""
+"""What the first revision played. These see neither offsets nor the imbalance of + and −."""
+TRAINS = (
+    *FIRST_SIX[:2],
+    _two_phases("phase", "phase of y against x", 1, _PHASE),
+    *FIRST_SIX[3:],
+    # A whole turn there and one back cancel all but the difference in their strength.
+    _two_phases("balance_x", "+x against −x", 2, ("-x", "+x +x -x -x", "")),
+    _two_phases("balance_y", "+y against −y", 2, ("-y", "+y +y -y -y", "")),
+    _two_phases("tilt_x", "offset across x", 2, _TILT_X),
+    _two_phases("tilt_y", "offset across y", 2, _TILT_Y),
+)
 
 AXES = ("+x", "-x", "+y", "-y")
 _BALANCE = ("balance_x", "balance_y", "leak_x", "leak_y")
@@ -192,7 +211,7 @@ def _unknowns(shots: ensemble.Experiment) -> dict[str, Unknown]:
 
 
 def experiment(cycles: Reals, pulses: Pulses, nodes: int) -> ensemble.Experiment:
-    counts = np.outer([len(train.axes) for train in pulses.trains], cycles)
+    counts = np.outer([train.pulses for train in pulses.trains], cycles)
     has_both = np.array([[train.has_both_axes] for train in pulses.trains])
 
     def finish(
@@ -246,20 +265,28 @@ def _readings(
         return in_turn(map(played, (axes[:middle], axes[middle:]))) if middle else halves[axes[0]]
 
     @cache
-    def start(firsts: str) -> Reals:
-        plus, minus = (_bloch(*in_turn([before, quarters[axis]])) for axis in firsts.split())
-        return (plus - minus) / 2
+    def start(first: str) -> Reals:
+        return _bloch(*in_turn([before, quarters[first]])) / 2
 
     @cache
     def readout(last: str) -> Reals:
         a, b = in_turn([quarters[last], after]) if last else after
         return _bloch(a.conj(), -b)
 
-    trains = pulses.trains
-    a, b = (np.array(part) for part in zip(*(played(each.axes) for each in trains), strict=True))
-    starts = np.stack([start(each.firsts) for each in trains], axis=1)
-    readouts = np.stack([readout(each.last) for each in trains], axis=1)
-    return _after_cycles(cycles, (a, b), starts, readouts, shares)
+    rows, firsts = [], []
+    for train in pulses.trains:
+        plus, minus = start(train.plus[0]), start(train.minus[0])
+        firsts.append(len(rows))
+        # What a shot reads is linear in its start, so two shots with one cycle are one row.
+        shares_cycle = train.plus[1:] == train.minus[1:]
+        for (_, cycle, last), vector in (
+            [(train.plus, plus - minus)]
+            if shares_cycle
+            else [(train.plus, plus), (train.minus, -minus)]
+        ):
+            rows.append((*played(tuple(cycle.split())), vector, readout(last)))
+    a, b, starts, readouts = (np.stack(part, axis=-3) for part in zip(*rows, strict=True))
+    return np.add.reduceat(_after_cycles(cycles, (a, b), starts, readouts, shares), firsts)
 
 
 def _bloch(a: Reals, b: Reals) -> Reals:

@@ -15,7 +15,7 @@ from nvpulse.drivers import Bench
 from nvpulse.experiments.acquisition.plan import Pair, Plan, Point, lay_out
 from nvpulse.experiments.analysis import ensemble, gate, trains
 from nvpulse.experiments.analysis.fitting import Curve, Estimate, Fit, Solution, usable
-from nvpulse.experiments.analysis.trains import FIRST_SIX, TRAINS, Train
+from nvpulse.experiments.analysis.trains import FIRST_SIX, TRAINS, Program, Train
 from nvpulse.experiments.protocols import shots
 from nvpulse.experiments.storage.table import Data
 from nvpulse.sequences import TimedSequence
@@ -45,12 +45,14 @@ def plan(
     def timed(angle: int, axes: str) -> TimedSequence:
         return shots.pulses(bench, " ".join(f"{angle}@{axis}" for axis in axes.split()), quarter)
 
+    def shot(program: Program, count: int, label: str) -> Shot:
+        first, cycle, last = program
+        readout = [Play(timed(90, last))] if last else []
+        return Shot((Play(timed(90, first)), Play(timed(180, cycle), count), *readout), label)
+
     def pair(train: Train, count: int) -> Pair:
-        last = [Play(timed(90, train.last))] if train.last else []
-        rest = (Play(timed(180, train.cycle), count), *last)
         label = f"{train.quantity.label}, {count} cycles"
-        plus, minus = (Shot((Play(timed(90, axis)), *rest), label) for axis in train.firsts.split())
-        return plus, minus
+        return shot(train.plus, count, label), shot(train.minus, count, label)
 
     return Plan(
         lay_out({shots.CYCLES: counts}, [train.quantity for train in played]),
@@ -60,6 +62,7 @@ def plan(
         facts=_facts(bench, timed),
         notes=shots.known_crowding(bench, quarter),
         futile=_futile(sorted(counts)),
+        dac_tolerance=shots.EXACT_AREAS if revision > 1 else None,
     )
 
 
@@ -106,7 +109,7 @@ def _facts(bench: Bench, timed: Callable[[int, str], TimedSequence]) -> dict[str
 def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
     """All trains at once. Each error is what the present calibration leaves of it."""
     x, y, error = usable(data["cycles"], *data.rows(), fewest=_FEWEST)
-    played = TRAINS[: len(data.channels)]
+    played = TRAINS if len(data.channels) == len(TRAINS) else FIRST_SIX
     known = {key: facts[key] for key in ("t90", "envelope", "leaks", "lengths") if key in facts}
     pulses = trains.Pulses(played, **known)
     found = trains.solutions(x, y, error, pulses)

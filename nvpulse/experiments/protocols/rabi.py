@@ -55,6 +55,7 @@ def plan(
         roundings=(*scan.roundings, *shots.clocked(bench, [quarter], "t90")[1]),
         notes=(*scan.notes, *shots.known_crowding(bench, played)),
         futile=_futile(sorted(scan.played), played, bench.settings.tick),
+        dac_tolerance=shots.EXACT_AREAS if revision > 1 else None,
     )
 
 

@@ -26,6 +26,8 @@ CONTRAST = Quantity("contrast", "loss of fluorescence")
 BRIGHT = Shot((), "bright reference")
 REVISION = 2
 """Of the plans. A stored run names the one that made it, so that it can be made again."""
+EXACT_AREAS = 2e-4
+"""The DAC's tolerance while pulses are calibrated, or its rounding would be saved as theirs."""
 
 _MOST_FLIPPED = 0.05
 _INVERSION = "90@+x 180@+y 90@+x 270@+y 270@-y"
