@@ -120,13 +120,33 @@ def test_the_tagger_checks_widths(desk):
         bench.read(2)
 
 
+def test_a_gate_may_be_off_by_the_stated_jitter(desk, kind):
+    usual = 10e-9 if kind == "TimeTagger" else 100e-9
+    strict, lenient = desk(kind), desk(kind, jitter=usual)
+    for bench in (strict, lenient):
+        bench.gates = replace(bench.gates, times=bench.gates.times.copy())
+        bench.gates.times[1] += 1.3 * usual
+    with pytest.raises(InstrumentError, match="signal gate of shot 2 in repetition 1 "):
+        strict.read(5)
+    assert lenient.read(5).any()
+    assert lenient.detector.snapshot()["address"] == lenient.emulator.connection["address"]
+
+
+def test_a_server_that_hangs_counts_as_a_lost_connection(desk, monkeypatch):
+    bench = desk("NICounter")
+    bench.detector._card.close()
+    bench.detector._card._patience = 0.05
+    with bench.emulator._lock, pytest.raises(InstrumentError, match="lost its connection"):
+        bench.read(5)
+
+
 def test_spacings_allow_for_two_crystals_and_a_counter_that_rolls_over():
     gates = Gates([[(0, 1), (2, 3)]], 302.0)
     rollover = 2**32 / 20e6
     seen = np.array([300.02 - rollover, 2.0002])
-    gates.require_spacing(2, seen, 50e-9, bits=32)
+    gates.require_spacing(2, seen, 1e-7, rollover=rollover)
     with pytest.raises(InstrumentError, match="extra gate"):
-        gates.require_spacing(2, seen - [0, 0.002], 50e-9, bits=32)
+        gates.require_spacing(2, seen - [0, 0.002], 1e-7, rollover=rollover)
 
 
 def test_arming_while_the_generator_plays_needs_the_sync_line(desk):

@@ -60,7 +60,7 @@ class GatedDetector(Instrument):
     parameter `gates`, or call `wait` until it is true and take `sums`. Any fault disarms the
     detector, and so does the end of a reading.
 
-    A subclass gives `unit`, `violations`, `_arm`, `_fetch` and `_disarm`.
+    A subclass gives `unit`, `schema`, `violations`, `_arm`, `_fetch` and `_disarm`.
     """
 
     unit = "counts"
@@ -70,8 +70,10 @@ class GatedDetector(Instrument):
     schema: ClassVar[type[DetectorOptions]] = DetectorOptions
     """Of its `init` table. The checked values are its `options`."""
 
-    def __init__(self, name: str, init: Init, options: DetectorOptions) -> None:
-        self._init = init
+    def __init__(
+        self, name: str, init: Init, options: DetectorOptions, address: str | None = None
+    ) -> None:
+        self._init, self._address = init, address
         self.options: Any = options
         self._sums: BlockSums | None = None
         self._is_armed = False
@@ -159,6 +161,9 @@ class GatedDetector(Instrument):
         if self._is_armed:
             self._is_armed = False
             self._disarm()
+
+    def snapshot_base(self, *args: Any, **kwargs: Any) -> dict[Any, Any]:
+        return {**super().snapshot_base(*args, **kwargs), "address": self._address}
 
     def close(self) -> None:
         if getattr(self, "_is_armed", False):  # QCoDeS strips a closed instrument

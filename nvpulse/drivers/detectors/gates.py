@@ -128,19 +128,25 @@ class Gates:
         return f"the {WINDOWS[window]} gate of shot {shot + 1} in repetition {repetition + 1:,}"
 
     def require_spacing(
-        self, first: int, seen: Reals, resolution: float, *, closing: bool = False, bits: int = 64
+        self,
+        first: int,
+        seen: Reals,
+        slack: float,
+        *,
+        closing: bool = False,
+        rollover: float = np.inf,
     ) -> None:
         """Raise unless the gates from number `first` on each came `seen` seconds after the last.
 
-        Gate 0 counts from the sync pulse, and is NaN without one. The detector's clock ticks every
-        `resolution` seconds, rolls over after `bits`, and times opening or `closing` edges.
+        Gate 0 counts from the sync pulse, and is NaN without one. The detector's clock is good to
+        `slack` seconds, starts again after `rollover`, and times opening or `closing` edges.
         """
         expected = self.cycled(self.spacings(closing=closing), first, len(seen))
         if first == 0 and self.sync is not None:
             expected[:1] = self.edges[0, int(closing)] - self.sync
-        if expected.max() > (rollover := resolution * 2.0**bits) / 2:
+        if expected.max() > rollover / 2:
             seen = seen + rollover * np.rint((expected - seen) / rollover)
-        if (at := _first_wrong(seen, expected, resolution)) is None:
+        if (at := _first_wrong(seen, expected, slack)) is None:
             return
         number = first + at
         cause = "a gate was lost" if seen[at] > expected[at] else "there was an extra gate"
@@ -152,16 +158,16 @@ class Gates:
             f"Later values would go to the wrong windows. {_DISCARDED}"
         )
 
-    def require_widths(self, seen: Reals, resolution: float) -> None:
-        """Raise unless a reading's gates were open for `seen` seconds, to within `resolution`."""
+    def require_widths(self, seen: Reals, slack: float) -> None:
+        """Raise unless a reading's gates were open for `seen` seconds, to within `slack`."""
         expected = self.cycled(self.widths, 0, len(seen))
-        if (at := _first_wrong(seen, expected, resolution)) is not None:
+        if (at := _first_wrong(seen, expected, slack)) is not None:
             raise InstrumentError(
                 f"an edge was lost or added: {self.describe(at)} was open for "
                 f"{format_time(seen[at], 4)}, not {format_time(expected[at], 4)}. {_DISCARDED}"
             )
 
 
-def _first_wrong(seen: Reals, expected: Reals, resolution: float) -> int | None:
-    wrong = np.abs(seen - expected) > 2 * resolution + _CLOCK_MISMATCH * expected
+def _first_wrong(seen: Reals, expected: Reals, slack: float) -> int | None:
+    wrong = np.abs(seen - expected) > slack + _CLOCK_MISMATCH * expected
     return int(wrong.argmax()) if wrong.any() else None

@@ -37,7 +37,6 @@ class _NiDetector(GatedDetector):
 
     def __init__(self, name: str, address: str, **init: Any) -> None:
         self.options = self.check_options(name, init)
-        self.given_address = address
         self._tasks: list[Any] = []
         self._last_tick = 0
         self._card = Card(name, address, self.options.timeout + _SLOWEST_CALL)
@@ -48,7 +47,7 @@ class _NiDetector(GatedDetector):
                     f"{self._card.device} is a {self._product}, and init.model says "
                     f"{self.options.model}. Limits are checked for that model, so correct it"
                 )
-            super().__init__(name, init, self.options)
+            super().__init__(name, init, self.options, address)
         except BaseException:
             self._card.close()
             raise
@@ -117,7 +116,8 @@ class _NiDetector(GatedDetector):
             if first == 0 and self.options.sync is None:
                 seen[0] = np.nan
             closing = self.options.times_closing
-            gates.require_spacing(first, seen, 1 / TIMEBASE, closing=closing, bits=32)
+            slack = 2 / TIMEBASE + self.options.jitter
+            gates.require_spacing(first, seen, slack, closing=closing, rollover=2**32 / TIMEBASE)
             traffic.note(self.name, "read %s gates", count)
             return self._values(values, gates, first, count)
 
@@ -175,7 +175,8 @@ class NICounter(_NiDetector):
         address: The card's name in NI MAX, or HOST:PORT/NAME behind NI's gRPC Device Server.
         **init: As in a bench file: the card's `model`; the terminals of `photons`, `gate` and
             optionally `sync`, like PFI8; `counter` (ctr0), and `timer` (ctr1), which times the
-            gates; `timeout` (2 s); and `gate_rate`, which replaces the model's limit.
+            gates; `timeout` (2 s); `jitter` (0 ns), by which a gate may be off beyond the usual;
+            and `gate_rate`, which replaces the model's limit.
 
     Examples:
         >>> from nvpulse.drivers import Gates, NICounter
@@ -224,8 +225,9 @@ class NIAnalog(_NiDetector):
         **init: As in a bench file: the card's `model`; the terminals of `gate` and optionally
             `sync`, like PFI0; `channel` (ai0), its `terminals` (rse, nrse or diff) and `range`
             (10 V); the gate's `edge` that takes the sample (opening or closing); the `dark` level
-            to take off (0 V); `timer` (ctr1), which times the gates; `timeout` (2 s); and
-            `gate_rate`, which replaces the model's limit.
+            to take off (0 V); `timer` (ctr1), which times the gates; `timeout` (2 s); `jitter`
+            (0 ns), by which a gate may be off beyond the usual; and `gate_rate`, which replaces
+            the model's limit.
 
     Examples:
         >>> from nvpulse.drivers import Gates, NIAnalog

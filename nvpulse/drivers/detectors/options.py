@@ -6,7 +6,7 @@ from pydantic import PlainValidator
 
 from nvpulse.drivers.generator import parse_timeout
 from nvpulse.files import Schema
-from nvpulse.units import parse_quantity
+from nvpulse.units import parse_quantity, parse_time
 
 
 def measured_in(unit: str) -> PlainValidator:
@@ -18,6 +18,7 @@ Volts = Annotated[float, measured_in("V")]
 
 
 class DetectorOptions(Schema):
-    """A reading fails when a gate is `timeout` late."""
+    """A reading fails when a gate is `timeout` late. Edges may be off by a further `jitter`."""
 
     timeout: Annotated[float, PlainValidator(lambda value: parse_timeout(value))] = 2.0
+    jitter: Annotated[float, PlainValidator(lambda value: float(parse_time(value)))] = 0.0

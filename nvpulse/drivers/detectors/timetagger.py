@@ -26,7 +26,7 @@ _MODELS = {"20": (8e6, 6e-9), "Ultra": (65e6, 2e-9), "X": (65e6, 1.333e-9)}
 _MOST_GATES = 2**22
 """In one reading. The library keeps a count, a time and a width for each: 84 MB in all."""
 _PICOSECOND = 1e-12
-_EDGE_JITTER = 5e-9  # also covers rising and falling edges that cross the level unalike
+_SLACK = 10e-9  # also covers rising and falling edges that cross the level unalike
 _SHORTEST_SLEEP = 1e-3
 
 Channel = Annotated[int, Field(ge=1, le=20)]
@@ -66,8 +66,9 @@ class TimeTagger(GatedDetector):
         library: An emulator's stand-in for the vendor's module.
         **init: As in a bench file: its `model`; the channels of `photons`, `gate` and optionally
             `sync`; the trigger levels `photon_level` and `gate_level` (0.5 V); `photon_edge`
-            (rising or falling); `timeout` (2 s); and the `count_rate` in the light, with which
-            the stream's limit is checked before an upload.
+            (rising or falling); `timeout` (2 s); `jitter` (0 ns), by which a gate may be off beyond
+            the usual; and the `count_rate` in the light, with which the stream's limit is checked
+            before an upload.
 
     Examples:
         >>> from nvpulse.drivers import Gates, TimeTagger
@@ -89,7 +90,6 @@ class TimeTagger(GatedDetector):
             raise InputError(f"Address {quote(address)}: give the Time Tagger's serial number.")
         if not isinstance(library, ModuleType | None):
             raise InputError(f"library: {quote(library)} is not a module. Leave this key out.")
-        self.given_address = address
         self._api = library or _installed_library()
         self._measurements: dict[str, Any] = {}
         self._counted = 0
@@ -106,7 +106,7 @@ class TimeTagger(GatedDetector):
                     f"{serial} is a {self._model}, and init.model says {self.options.model}. "
                     "Limits are checked for that model, so correct it"
                 )
-            super().__init__(name, init, self.options)
+            super().__init__(name, init, self.options, serial)
         except BaseException:
             self._api.freeTimeTagger(self._tagger)
             raise
@@ -192,8 +192,8 @@ class TimeTagger(GatedDetector):
                     return np.empty(0)
             photons = self._measurements["photons"]
             seen = np.diff(photons.getIndex(), prepend=np.nan) * _PICOSECOND
-            gates.require_spacing(0, seen, _EDGE_JITTER)
-            gates.require_widths(photons.getBinWidths() * _PICOSECOND, _EDGE_JITTER)
+            gates.require_spacing(0, seen, _SLACK + self.options.jitter)
+            gates.require_widths(photons.getBinWidths() * _PICOSECOND, _SLACK + self.options.jitter)
             if "first" in self._measurements:
                 between = int(np.ravel(self._measurements["first"].getData())[0])
                 if between != gates.count:
