@@ -61,6 +61,7 @@ class EmulatedRig(Rig):
             on_failure.push(self._stack)
             for name in real.generators:
                 self.emulators[name] = self._stack.enter_context(make_emulator(real, name))
+                self.emulators[name].is_hurried = diamond is not None  # dry runs take no shortcut
             if self._srs:
                 source = catalogue.make_source(real, self._srs)
                 self.peripherals[self._srs] = self._stack.enter_context(source)
