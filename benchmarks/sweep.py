@@ -28,14 +28,14 @@ def bare(**size: int) -> None:
 def emulated(
     averages: int = 4,
     lambdas: list[Fraction] = LAMBDAS,
-    progress: Callable | None = None,
+    between: Callable | None = None,
     **size: int,
 ) -> None:
     """From starting the emulator to the finished run in a new database."""
     with tempfile.TemporaryDirectory() as folder, nv.emulate("awg70002a", **size) as bench:
         db = Path(folder, "sweep.db")
         bench.sweep(
-            TIMED, lambdas=lambdas, cycles=CYCLES, averages=averages, db=db, progress=progress
+            TIMED, lambdas=lambdas, cycles=CYCLES, averages=averages, db=db, between=between
         )
 
 
@@ -43,12 +43,12 @@ def held_memory(averages: int) -> list[int]:
     """The bytes in use after each average. The peak, which the upload sets, could hide a leak."""
     held: list[int] = []
 
-    def note(done: float, total: float) -> None:
+    def note(pause: object) -> None:
         gc.collect()
         held.append(tracemalloc.get_traced_memory()[0])
 
-    peak_memory(lambda: emulated(averages, progress=note))
-    return held[1:]
+    peak_memory(lambda: emulated(averages, between=note))
+    return held
 
 
 def main() -> None:
@@ -64,7 +64,7 @@ def main() -> None:
         report(what, whole / alone, at_most=2, detail=f"{whole:.2f} s, {alone:.2f} s")
     _, few, *_, many = held_memory(100)
     detail = f"{many / 1e6:.1f} MB, {few / 1e6:.1f} MB"
-    report("memory after 100 averages / after 2", many / few, at_most=1.05, detail=detail)
+    report("memory after 99 averages / after 2", many / few, at_most=1.05, detail=detail)
 
 
 if __name__ == "__main__":

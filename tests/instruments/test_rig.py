@@ -1,8 +1,10 @@
 """What holds for any bench: whose instruments are used, the source, and being told to stop."""
 
 import contextlib
+import dataclasses
 import logging
 import signal
+import sys
 import threading
 import time
 
@@ -147,3 +149,75 @@ def test_commands_still_on_their_way_cannot_undo_switching_off(two_labs):
             raise TimeoutError
         assert carried_out.wait(10)
         assert emulator.is_quiet
+
+
+@pytest.fixture
+def switched(with_source, two_labs):
+    """A bench, and for each setting of its source's output whether the AWG was quiet by then."""
+    emulator, log = two_labs[0][0], []
+    bench = with_source(set_cmd=lambda on: log.append((bool(on), emulator.is_quiet)))
+    with nv.load_bench(bench).connect() as rig:
+        rig.load(nv.compile_sequence("xy4", bench).builds[0])
+        log.clear()
+        rig.start()
+        yield rig, log
+
+
+def test_the_source_is_switched_on_and_off_before_the_generator(switched):
+    rig, log = switched
+    rig.stop()
+    rig.start()
+    with pytest.raises(nv.InstrumentError, match="are switched off"), rig.guarded("Waiting"):
+        raise TimeoutError
+    assert log == [(True, True), (False, False)] * 2
+    with pytest.raises(nv.InstrumentError, match="No program is fully loaded"):
+        rig.start()
+
+
+def test_an_exception_in_the_with_block_switches_off(switched, two_labs):
+    rig, log = switched
+    with pytest.raises(ZeroDivisionError), rig:
+        raise ZeroDivisionError
+    assert log[-1] == (False, False) and two_labs[0][0].is_quiet
+
+
+def test_a_source_that_changed_spoils_the_reading(switched):
+    rig, _ = switched
+    rig.check()
+    rig.parameter("mw.frequency").set(1e9)
+    with pytest.raises(nv.InstrumentError, match="frequency changed"):
+        rig.check()
+
+
+def test_a_failed_dry_run_keeps_a_program_off_the_hardware(two_labs, monkeypatch):
+    (emulator, bench), build = two_labs[0], nv.Bench.build
+
+    def with_other_bytes(self, shots):
+        other = build(self, [nv.readout_shot("xy4", 1, "+y", sign) for sign in (1, -1)])
+        return dataclasses.replace(build(self, shots), uploads=other.uploads)
+
+    monkeypatch.setattr(nv.Bench, "build", with_other_bytes)
+    with pytest.raises(nv.CheckError, match=r"Nothing was uploaded.\nmicrowave: .* instead of"):
+        nv.upload("xy4", bench, start=True)
+    assert emulator.is_quiet
+    assert "microwave" in nv.upload("xy4", bench, force=True).forced[0]
+
+
+def test_a_dipolar_target_is_uploaded(two_labs, cli):
+    words = ("upload", "droid-r2d2", "--bench", two_labs[0][1], "--xyz", "0.1,0.1,-0.2", "--json")
+    assert cli(*words).status == 2
+    assert cli(*words, "--interaction", "dipolar").json["sent"]
+
+
+def test_each_bench_finds_the_driver_beside_its_own_file(bench_file, two_labs):
+    driver = (
+        "from nvpulse.simulators.instruments.source import SimulatedCoil\n"
+        "class Counter(SimulatedCoil):\n    room = {}\n"
+    )
+    for room in (1, 2):
+        instruments = {"awg": {"init": two_labs[0][0].connection}, "apd": {"type": "ours.Counter"}}
+        bench = bench_file(instruments=instruments, detector="apd.phase")
+        bench.with_name("ours.py").write_text(driver.format(room), encoding="utf-8")
+        with nv.load_bench(bench).connect() as rig:
+            assert rig.instruments["apd"].room == room
+        assert str(bench.parent) not in sys.path

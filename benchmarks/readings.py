@@ -1,0 +1,93 @@
+"""A λ sweep on the hardware path, against emulators that play in real time; and error bars.
+
+python benchmarks/readings.py [playing] [memory] [coverage]
+"""
+
+import contextlib
+import gc
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from harness import peak_memory, report
+
+import nvpulse as nv
+from nvpulse.experiments.emulated.serving import EmulatedHardware
+
+BENCHES = ("pulseblaster-daq", "awg70002a-daq", "pulsestreamer-tagger")
+SPIN = {"fields": ["1 MHz"], "optics": {"contrast": 0.3}}
+SWEEP = {"lambdas": np.linspace(-0.5, 1, 7).round(2), "cycles": range(0, 20, 4), "tau": "40 ns"}
+
+
+@contextlib.contextmanager
+def real_time_sweep(bench: str) -> Iterator[partial]:
+    """The emulators have simulated the spins already, as a diamond need not."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        EmulatedHardware(bench, SPIN, real_time=True) as hardware,
+        nv.connect(hardware.write(Path(folder, "bench.yaml"))) as lab,
+    ):
+        db = Path(folder, "runs.db")
+        sweep = partial(lab.sweep, "droid-r2d2", db=db, announce=lambda _: None, **SWEEP)
+        sweep(averages=1, repetitions=2)
+        lab.measure("xy8", 0, averages=1, repetitions=2, announce=lambda _: None)  # another program
+        yield sweep
+
+
+def playing(benches: tuple[str, ...] = BENCHES) -> None:
+    """From the call to the finished run: compiling, the dry run, the upload and storing count."""
+    for bench in benches:
+        with real_time_sweep(bench) as sweep:
+            start = time.perf_counter()
+            played = sweep(time="60 s").record.playing_time
+            wall = time.perf_counter() - start
+        what = f"playing time / wall time, {bench}"
+        report(what, played / wall, at_least=0.9, detail=f"{played:.1f} s of {wall:.1f} s")
+
+
+def memory() -> None:
+    """The peak over a run, and what is held at its last piece, which a peak could hide."""
+    with real_time_sweep(BENCHES[0]) as sweep:
+
+        def measure(pieces: int) -> tuple[int, int]:
+            held = [0]
+
+            def note(done: float, total: float) -> None:
+                if done < total:
+                    gc.collect()
+                    held[0] = tracemalloc.get_traced_memory()[0]
+
+            keywords = {"averages": 1, "repetitions": 50 * pieces, "longest_piece": "0.4 s"}
+            return peak_memory(lambda: sweep(progress=note, **keywords)), held[0]
+
+        measure(1)
+        short, long = measure(5), measure(50)
+    for what, few, many in zip(("peak", "held"), short, long, strict=True):
+        detail = f"{many / 1e6:.2f} MB, {few / 1e6:.2f} MB"
+        report(f"{what} memory, ten times as long / once", many / few, at_most=1.05, detail=detail)
+
+
+def coverage() -> None:
+    """Emulated runs with each bench's laser drift, against the same run without noise."""
+    for bench in BENCHES:
+        misses = []
+        for seed in range(30):
+            with nv.emulate(bench, SPIN, seed=seed) as lab:
+                result = lab.measure("xy8", range(6), tau="40 ns", repetitions=20_000)
+            if not seed:
+                truth = nv.predict(result).prediction.rows()[0]
+            values, errors = result.data.rows()
+            misses += list(((values - truth) / errors).flat)
+        within = [np.mean(np.abs(misses) < count) for count in (1, 2)]
+        detail = f"within 1 and 2 errors: {within[0]:.1%}, {within[1]:.1%} of {len(misses)}"
+        report(f"RMS of miss / error, {bench}", np.sqrt(np.mean(np.square(misses))), detail=detail)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ("playing", "memory", "coverage"):
+        {"playing": playing, "memory": memory, "coverage": coverage}[name]()

@@ -1,0 +1,101 @@
+"""`run compare`: its decisions on made-up decays, and one race on an emulated bench."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import nvpulse as nv
+from nvpulse.experiments.acquisition.schedule import Schedule
+from nvpulse.experiments.acquisition.statistics import Signal, sums_of
+from nvpulse.experiments.acquisition.tally import Tally
+from nvpulse.experiments.analysis.fitting import FitFailure
+from nvpulse.experiments.protocols import compare
+from nvpulse.simulators.spins.dynamics import first_crossing
+
+
+@pytest.fixture(scope="module")
+def plan():
+    periods = [0, 1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 45]
+    return compare.plan(nv.load_bench("awg70002a"), ["xy8"] * 6, periods=periods)
+
+
+def race(plan, t80s, seed, start=1.0):
+    """With exponential decays, whose T80s are given in periods. Every shot takes a second."""
+    random, periods = np.random.default_rng(seed), plan.layout["periods"]
+    truth = (start * 0.8 ** (periods / np.array(t80s)[:, None])).ravel()
+    batches = tuple(
+        SimpleNamespace(points=range(first, first + 4), references=4, shots=32, seconds=32)
+        for first in range(0, truth.size, 4)
+    )
+    record = SimpleNamespace(averages=4, repetitions=2_000_000, time=None, precision=None)
+    tally = Tally(plan.layout, batches, Signal(True), record.repetitions)
+    for index, repetitions in Schedule(tally, record, plan.race, real_time=False):
+        z = np.outer([*truth[batches[index].points].repeat(3), 1, 1, 1, 1], [1, -1]).ravel()
+        light = 3 * repetitions * np.stack([1 - 0.04 * (1 - z) / 2, 1 + 0 * z], axis=-1)
+        tally.begin(index)
+        tally.add(sums_of(random.poisson(light[None]).astype(float), 4), repetitions)
+    return tally, compare.fit(tally.data(), {"names": list("abcdef")})
+
+
+def test_the_best_wins_with_honest_errors_in_a_fraction_of_the_time(plan):
+    t80s, period = [5, 11, 2, 14, 8, 10], plan.layout["time"][0, 1]
+    misses, shares = [], []
+    for seed in range(12):
+        tally, fit = race(plan, t80s, seed)
+        assert fit.details["winner"] == fit.details["ranking"][0]["name"] == "d"
+        misses += [
+            (fit[n] - t * period) / fit.error(n) for n, t in zip("abcdef", t80s, strict=True)
+        ]
+        shares.append(np.mean(tally.played) / max(tally.played))
+    assert np.sqrt(np.mean(np.square(misses))) == pytest.approx(1, abs=0.25)
+    assert np.mean(shares) < 0.5
+
+
+def test_a_tie_uses_the_whole_budget_and_is_called_one(plan):
+    tally, fit = race(plan, [9, 9, 1, 1, 1, 1], 0)
+    assert max(tally.played) == 8_000_000 and max(tally.played[6:]) == 250_000
+    assert fit.details["winner"] is None and "do not tell a and b apart" in fit.notes[-1]
+
+
+def test_a_sequence_that_outlasts_the_scan_gets_a_bound(plan):
+    _, fit = race(plan, [3, 5000, 1, 1, 1, 1], 0)
+    first, reached = fit.details["ranking"][0], plan.layout["time"][1, -1]
+    assert first == {"name": "b", "t80": None, "error": None, "at_least": reached}
+    assert "give more --periods" in fit.notes[0] and fit.details["winner"] == "b"
+
+
+def test_without_polarization_there_is_no_ranking(plan):
+    with pytest.raises(FitFailure, match=r"begins below 0\.8"):
+        race(plan, [9] * 6, 0, start=0.5)
+
+
+def test_a_race_on_an_emulated_bench_resumes_and_agrees_with_each_decay_alone(
+    cli, tmp_path, noiseless
+):
+    hook = tmp_path / "hook.py"
+    hook.write_text("def interrupt(pause):\n    raise KeyboardInterrupt\n", encoding="utf-8")
+    names, numerics = ["xy8", "droid-60"], {"spins": 3, "draws": 24}
+    words = ("run", "compare", *names, "--periods", "0:7:8", "--spins", 3, "--draws", 24, "--json")
+    words += ("--tau", "30ns", "--repetitions", "1e8", "--bench", "pulseblaster")
+    assert cli(*words, "--between", f"{hook}:interrupt").status == 130
+    assert not nv.load_run().passed and nv.load_run().plot().axes
+    outcome = cli(*words, "--resume")
+    assert outcome.status == 0 and outcome.json["run_id"] == 1 and outcome.json["complete"]
+    assert [each["name"] for each in outcome.json["ranking"]] == names[::-1]
+    with nv.emulate("pulseblaster", **numerics) as lab:
+        for each in outcome.json["ranking"]:
+            period = nv.load(each["name"]).timed().period_cycles
+            alone = lab.measure(each["name"], period * np.arange(8), tau="30 ns", **noiseless)
+            t80 = first_crossing(alone["time"], alone.data.rows()[0].mean(axis=0))
+            assert abs(each["t80"] - t80) < 3 * each["error"] < 0.3 * t80
+    assert nv.load_run().ranking == outcome.json["ranking"] and "droid-60" in cli("plot").out
+
+
+@pytest.mark.parametrize(
+    ("sequences", "message"),
+    [("xy8", "from 2 to"), (["xy8", nv.load("xy4").timed(t90="20 ns")], "differ in t90")],
+)
+def test_what_cannot_race_is_refused(sequences, message):
+    with nv.emulate(sample="pair") as lab, pytest.raises(nv.InputError, match=message):
+        lab.run("compare", sequences)
