@@ -6,6 +6,7 @@ from nvpulse.theory.estimates import Scales
 from nvpulse.theory.explaining import Explanation, explain
 from nvpulse.theory.magnus import effective_hamiltonian, magnus_terms
 from nvpulse.theory.operators import cluster_hamiltonian, pauli_coefficients
+from nvpulse.theory.phase_cycling import phase_cycle
 from nvpulse.theory.response import ac_response, filter_function
 from nvpulse.theory.rules import ZERO
 from nvpulse.theory.sensing import Sensing, sense, tune
@@ -40,6 +41,7 @@ __all__ = [
     "lambda_range",
     "magnus_terms",
     "pauli_coefficients",
+    "phase_cycle",
     "reachable_couplings",
     "sense",
     "table_one",

@@ -1,20 +1,24 @@
 """Checking a sequence against the rules, in all three readings."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from nvpulse.display import Plottable
-from nvpulse.sequences import SequenceLike, TimedSequence, as_timed, rule_names
+from nvpulse.keywords import for_caller
+from nvpulse.sequences import Sequence, SequenceLike, TimedSequence, rule_names
 from nvpulse.theory.integrals import ISING, Integrals
 from nvpulse.theory.interactions import Interaction, Triple, average_couplings, native_couplings
 from nvpulse.theory.moments import Array
 from nvpulse.theory.path import frame_path
+from nvpulse.theory.phase_errors import phase_residuals
 from nvpulse.theory.rules import RULES, ZERO, Rule
+from nvpulse.theory.timing import Timing
+from nvpulse.theory.timing import timed as with_timing
 from nvpulse.units import nanoseconds
 
 _ROUNDING_NOISE = 1e-13
@@ -23,7 +27,10 @@ _FIELD_Z = 2
 
 @dataclass(frozen=True)
 class RuleResult:
-    """One rule's residuals. `axes` names the components that are not zero, largest first."""
+    """One rule's residuals. `axes` names the components that are not zero, largest first.
+
+    For a rule that failed, `waiver` says how to stop demanding it.
+    """
 
     name: str
     order: int
@@ -34,6 +41,7 @@ class RuleResult:
     failed: bool
     axes: tuple[str, ...]
     effect: str
+    waiver: str = ""
 
     @property
     def holds(self) -> bool:
@@ -45,12 +53,24 @@ class RuleResult:
         """Which reading is not zero, on which axes, and what that does to the spins."""
         reading = f"{self.best_start:.3g} with finite pulses" if self.holds else f"{self.ideal:.3g}"
         more = f" and {len(self.axes) - 6} more" if len(self.axes) > 6 else ""
-        return f"{self.name} is {reading}, on {', '.join(self.axes[:6])}{more}. {self.effect}"
+        axes = ", ".join(self.axes[:6])
+        return f"{self.name} is {reading}, on {axes}{more}. {self.effect} {self.waiver}".rstrip()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RuleReport(Plottable):
-    """`couplings` is (gx, gy, gz) that `interaction` averages to, with the pulses counted."""
+    """A sequence's residuals on the eleven rules, and the verdict.
+
+    Attributes:
+        rules: Each rule's result, by name.
+        couplings: The (gx, gy, gz) that `interaction` averages to, with the pulses counted.
+        strict: Whether the `best_start` reading was demanded too.
+
+    Examples:
+        >>> report = nv.check("droid-60", require="disorder-heisenberg")
+        >>> report.passed, report.failures
+        (False, ('disorder-heisenberg',))
+    """
 
     _view = "sequences.rules"
 
@@ -70,6 +90,11 @@ class RuleReport(Plottable):
     def passed(self) -> bool:
         return not self.failures
 
+    @cached_property
+    def phase_errors(self) -> dict[str, float]:
+        """The residuals of order 0 for errors that depend on a pulse's phase. None ever fails."""
+        return {name: _without_noise(size) for name, size in phase_residuals(self.timed).items()}
+
     def to_dict(self) -> dict[str, Any]:
         keys = ("order", "ideal", "finite", "best_start", "demanded", "failed", "axes")
         return {
@@ -77,6 +102,8 @@ class RuleReport(Plottable):
             "passed": self.passed,
             "failures": list(self.failures),
             "rules": {n: {key: getattr(r, key) for key in keys} for n, r in self.rules.items()},
+            "waivers": {name: self.rules[name].waiver for name in self.failures},
+            "phase_errors": self.phase_errors,
             "couplings": list(self.couplings),
             "cycles_per_period": self.timed.sequence.cycles_per_period,
             "period_ns": nanoseconds(self.timed.period),
@@ -127,20 +154,60 @@ def check(
     require: str | Iterable[str] = (),
     strict: bool = False,
     interaction: Interaction = "nv",
+    **timing: Unpack[Timing],
 ) -> RuleReport:
-    """Take all eleven rules over one period, in time linear in the number of frames.
+    """The eleven decoupling rules over one period, in time linear in the number of frames.
 
-    The sequence's claims (the order-0 rules if it has none) and the rules in `require` are
-    demanded: each fails unless its `ideal` reading is zero, and with `strict` its `best_start`
-    reading too. `interaction` matters only for the couplings reported.
+    The sequence's claims are demanded, and so is `ising` if couplings are engineered. A sequence
+    that leaves its claims open is held to the four rules of order 0, and one whose file says
+    `claims = []` to none. A demanded rule fails unless its `ideal` reading is zero.
+
+    Args:
+        sequence: A name, a path, a `Sequence` or a `TimedSequence`.
+        require: Further rules to demand, as a list or separated by commas.
+        strict: Demand that the `best_start` reading, with finite pulses, be zero too.
+        interaction: "nv", "dipolar" or (gx, gy, gz): the form that couplings count in.
+        **timing: As for `timed`.
+
+    Examples:
+        >>> nv.check("dirac2", strict=True)
+        <RuleReport 'dirac2': passed>
     """
-    timed, native = as_timed(sequence), native_couplings(interaction)
-    claims = timed.sequence.claims or [name for name, rule in RULES.items() if rule.order == 0]
-    demanded = {*claims, *rule_names(require), *(["ising"] if timed.target else [])}
+    native, required = native_couplings(interaction), rule_names(require)
+    timed = with_timing(sequence, interaction=native, **timing)
+    demanded = {*_claimed(timed.sequence), *required, *(["ising"] if timed.target else [])}
     readings = Readings(timed)
     results = {n: _judge(rule, readings, n in demanded, strict) for n, rule in RULES.items()}
+    for name, result in results.items():
+        if result.failed:
+            results[name] = replace(result, waiver=for_caller(_waiver(result, timed, required)))
     couplings = average_couplings(readings.finite.means[list(ISING)], native)
-    return RuleReport(timed, MappingProxyType(results), couplings, native, strict, _notes(readings))
+    rules, notes = MappingProxyType(results), _notes(readings)
+    return RuleReport(timed, rules, couplings, native, strict, notes)
+
+
+def _claimed(sequence: Sequence) -> tuple[str, ...]:
+    if sequence.claims or sequence.makes_no_claim:
+        return sequence.claims
+    return tuple(name for name, rule in RULES.items() if rule.order == 0)
+
+
+def _waiver(rule: RuleResult, timed: TimedSequence, required: tuple[str, ...]) -> str:
+    if rule.holds:
+        return "To waive it, leave out --strict."
+    claims, steps = timed.sequence.claims, []
+    if rule.name == "ising" and timed.target:
+        steps.append("set no target with --lambda or --xyz")
+    if rule.name in required:
+        steps.append("leave it out of --require")
+    if rule.name in claims:
+        rest = "" if len(claims) > 1 else ", leaving `claims = []`"
+        steps.append(f"take it out of `claims` in the sequence file{rest}")
+    elif rule.name in _claimed(timed.sequence):
+        steps.append(
+            "list the rules that you need as `claims` in a sequence file, or `claims = []`"
+        )
+    return f"To waive it, {' and '.join(steps)}."
 
 
 def _judge(rule: Rule, readings: Readings, demanded: bool, strict: bool) -> RuleResult:
@@ -171,6 +238,10 @@ def _without_noise(residual: float) -> float:
 def _notes(readings: Readings) -> tuple[str, ...]:
     sequence, path = readings.timed.sequence, readings.finite.path
     notes = list(sequence.notes)
+    if not _claimed(sequence):
+        notes.append(
+            "The sequence makes no claim. To demand the rules of order 0, remove `claims = []`."
+        )
     if sequence.cycles_per_period is None:
         notes.append(
             "The pulses never add up to the identity, so there is no period. The rules are taken "

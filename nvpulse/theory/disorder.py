@@ -18,9 +18,17 @@ def kept_disorder(sequence: SequenceLike) -> Fraction:
 
 
 def keep_disorder(sequence: SequenceLike, fraction: Value) -> TimedSequence:
-    """Move time from the −z gaps to the +z gaps, until `fraction` of Σ h_i Sz_i is left.
+    """The sequence with time moved from its −z gaps to its +z gaps, to leave some disorder in.
 
     The cycle time and the couplings stay as they are.
+
+    Args:
+        sequence: A name, a path, a `Sequence` or a `TimedSequence`.
+        fraction: How much of Σ h_i Sz_i is left.
+
+    Examples:
+        >>> nv.keep_disorder("dirac2", 0.05).kept_disorder
+        Fraction(1, 20)
     """
     timed, wanted = as_timed(sequence), exact(fraction, "kept disorder")
     means = step_means(timed)[:, 2].round(12)

@@ -54,9 +54,16 @@ class Explanation(Plottable):
 def explain(
     sequence: SequenceLike | RuleReport, *, scales: Scales | None = None, table: bool = False
 ) -> Explanation:
-    """Explain the rules of a sequence, or the report that `check` made of it.
+    """Why a sequence's rules hold or fail: its motifs and blocks, and the frames responsible.
 
-    `scales`, from `sample_scales(sample)`, adds typical errors in Hz; `table`, the paper's Table I.
+    Args:
+        sequence: A name, a path, a sequence, or the report that `check` made of one.
+        scales: From `sample_scales(sample)`. Adds each rule's typical error in Hz.
+        table: Add the paper's Table I, in units of the period.
+
+    Examples:
+        >>> list(nv.explain("droid-60").culprits)
+        ['disorder-heisenberg']
     """
     if not isinstance(scales, Scales | None):
         raise InputError("scales: give sample_scales(sample), from nvpulse.design.diagnosis.")

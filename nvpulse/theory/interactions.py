@@ -4,13 +4,12 @@ from collections.abc import Iterable
 from fractions import Fraction
 
 from nvpulse.errors import InputError, quote, suggest
+from nvpulse.sequences.interactions import INTERACTIONS
 from nvpulse.units import Value, exact
 
 Triple = tuple[Fraction, Fraction, Fraction]
 Interaction = str | Iterable[Value]
 """`nv`, `dipolar`, or the couplings (gx, gy, gz) as numbers or as text like `1,1,-0.5`."""
-
-_NAMED = {"nv": (1, 1, -1), "dipolar": (1, 1, -2)}
 
 
 def three_numbers(values: str | Iterable[Value], place: str) -> Triple:
@@ -24,12 +23,12 @@ def three_numbers(values: str | Iterable[Value], place: str) -> Triple:
 def native_couplings(interaction: Interaction) -> Triple:
     """(gx, gy, gz) without any pulses."""
     if isinstance(interaction, str) and "," not in interaction:
-        if interaction.lower() not in _NAMED:
+        if interaction.lower() not in INTERACTIONS:
             raise InputError(
-                f"Unknown interaction {quote(interaction)}. {suggest(interaction, _NAMED)} "
+                f"Unknown interaction {quote(interaction)}. {suggest(interaction, INTERACTIONS)} "
                 "Three numbers, like 1,1,-0.5, serve too."
             )
-        interaction = _NAMED[interaction.lower()]
+        interaction = INTERACTIONS[interaction.lower()]
     return three_numbers(interaction, "interaction")
 
 

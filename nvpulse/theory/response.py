@@ -26,10 +26,19 @@ _BLOCK = 2**15
 def ac_response(
     sequence: SequenceLike, frequencies: ArrayLike, *, cycles: int | None = None
 ) -> Complex:
-    """The mean of f(t)·exp(2πiνt) over `cycles` (by default one period), of shape (..., 3).
+    """The response to an AC field: the mean of f(t)·exp(2πiνt), of shape (..., 3).
 
-    A signal B·cos(2πνt + α) along z averages to B·Re(exp(iα)·response). Frequencies are in Hz,
-    pulses have their length and shape, and the cost does not depend on `cycles`.
+    A signal B·cos(2πνt + α) along z averages to B·Re(exp(iα)·response). Pulses have their length
+    and shape.
+
+    Args:
+        sequence: A name, a path, a `Sequence` or a `TimedSequence`.
+        frequencies: In Hz, of any shape.
+        cycles: How many are played; by default one period. The cost does not depend on it.
+
+    Examples:
+        >>> abs(nv.ac_response(nv.timed("xy8", t90=0), 20e6)).round(4)
+        array([0.    , 0.    , 0.6366])
     """
     timed, hertz = as_timed(sequence), _checked_frequencies(frequencies)
     response = Spectrum(timed).over(count_cycles(timed, cycles), hertz.ravel())
@@ -39,7 +48,19 @@ def ac_response(
 def filter_function(
     sequence: SequenceLike, frequencies: ArrayLike, *, cycles: int | None = None
 ) -> Array:
-    """|∫ f(t)·exp(2πiνt) dt|² in s², over `cycles` (by default one period)."""
+    """The filter function |∫ f(t)·exp(2πiνt) dt|², in s².
+
+    That is twice what the filter_functions package gives for the noise operator σz/2.
+
+    Args:
+        sequence: A name, a path, a `Sequence` or a `TimedSequence`.
+        frequencies: In Hz, of any shape.
+        cycles: How many are played; by default one period.
+
+    Examples:
+        >>> nv.filter_function("xy8", np.linspace(0, 20e6, 101), cycles=10).shape
+        (101,)
+    """
     timed = as_timed(sequence)
     duration = float(timed.cycle_time * count_cycles(timed, cycles))
     return duration**2 * power(ac_response(timed, frequencies, cycles=cycles))

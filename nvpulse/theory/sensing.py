@@ -3,17 +3,20 @@
 import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from nvpulse.display import Plottable
 from nvpulse.errors import InputError
 from nvpulse.sequences import Gap, SequenceLike, TimedSequence, as_timed
+from nvpulse.sequences.centres import between_centres
 from nvpulse.theory.moments import Array
 from nvpulse.theory.response import Complex, Spectrum, count_cycles, power, strength
 from nvpulse.theory.rules import ZERO
 from nvpulse.theory.targets import retarget
+from nvpulse.theory.timing import Timing
+from nvpulse.theory.timing import timed as with_timing
 from nvpulse.units import (
     LONGEST_TIME,
     Value,
@@ -50,10 +53,20 @@ class Resonance:
 
 @dataclass(frozen=True, repr=False)
 class Sensing(Plottable):
-    """The strongest line as seen in `cycles` cycles, with its meaning as in `Line`.
+    """The AC signal that a sequence responds to most, as seen in `cycles` cycles.
 
-    `width_hz` is the full width of the filter function at half its value on resonance, or None if
-    it never falls that far. `harmonics` are the next strongest lines, by frequency.
+    Attributes:
+        resonance_hz: The frequency ν of the signal B·cos(2πνt + α) along z.
+        field: The vector that the signal averages to, in units of B.
+        phase_deg: The α that gives the largest field. t counts from the first cycle's start.
+        width_hz: The filter function's full width at half its value on resonance, or None if it
+            never falls that far.
+        harmonics: The next strongest lines, by frequency.
+        static_field: What a constant field along z averages to.
+
+    Examples:
+        >>> round(nv.sense("xy8", t90=0).strength, 4)
+        0.6366
     """
 
     _view = "sequences.sensing"
@@ -100,13 +113,26 @@ class Sensing(Plottable):
 
 
 def sense(
-    sequence: SequenceLike, *, cycles: int | None = None, frequency: Value | None = None
+    sequence: SequenceLike,
+    *,
+    cycles: int | None = None,
+    frequency: Value | None = None,
+    **timing: Unpack[Timing],
 ) -> Sensing:
-    """Find the AC signal that `cycles` cycles (by default ten periods) respond to most.
+    """The AC signal that a sequence responds to most, and how to prepare the spins for it.
 
-    With `frequency`, τ is first set so that the resonance lies there.
+    Args:
+        sequence: A name, a path, a `Sequence` or a `TimedSequence`.
+        cycles: How many are played, which sets the width. The default is ten periods.
+        frequency: First set τ so that the resonance lies here.
+        **timing: As for `timed`.
+
+    Examples:
+        >>> nv.sense("xy8", frequency="2 MHz")
+        <Sensing 'xy8': 0.6358 B at 2 MHz>
     """
-    timed = as_timed(sequence) if frequency is None else tune(sequence, frequency)
+    timed = with_timing(sequence, **timing)
+    timed = timed if frequency is None else tune(timed, frequency)
     count = count_cycles(
         timed, _DEFAULT_PERIODS * timed.period_cycles if cycles is None else cycles
     )
@@ -127,7 +153,17 @@ def sense(
 
 
 def tune(sequence: SequenceLike, frequency: Value) -> TimedSequence:
-    """Scale τ so that the resonance lies at `frequency`. Pulses and engineered targets stay."""
+    """The sequence with the τ that puts its resonance at `frequency`.
+
+    Args:
+        sequence: A name, a path, a `Sequence` or a `TimedSequence`. Its pulses and any engineered
+            target stay.
+        frequency: Like "2 MHz", or a number of Hz.
+
+    Examples:
+        >>> nv.tune("xy8", "2 MHz")
+        <TimedSequence 'xy8': τ = 230 ns, t90 = 10 ns>
+    """
     timed, wanted = as_timed(sequence), parse_frequency(frequency, "frequency")
     if wanted <= 0:
         raise InputError("frequency: give one above 0 Hz, like 5MHz.")
@@ -156,13 +192,16 @@ def _with_cycle_time(timed: TimedSequence, cycle_time: Fraction, wanted: Fractio
             f"{format_frequency(wanted * cycle_time / pulses)}; to go higher, shorten --t90 "
             f"below {format_time(timed.t90 * cycle_time / pulses)}."
         )
-    tau = (cycle_time - pulses) / sum(gaps.values())
+    is_centred = timed.sequence.tau_from == "centres"
+    tau = (cycle_time if is_centred else cycle_time - pulses) / sum(gaps.values())
     if tau > LONGEST_TIME:
         raise InputError(
             f"frequency: {format_frequency(wanted)} needs τ = {format_time(tau)}, over the limit "
             f"of {format_time(LONGEST_TIME)}."
         )
     durations = tuple(tau * gaps[k] if k in gaps else d for k, d in enumerate(timed.durations))
+    if is_centred:
+        durations = between_centres(timed.sequence.steps, durations, tau)
     return replace(timed, tau=tau, durations=durations)
 
 

@@ -36,7 +36,15 @@ def axis_shares(sequence: SequenceLike) -> Triple:
 
 
 def achieved_lambda(sequence: SequenceLike) -> Fraction:
-    """λ = 3·p_z − 1."""
+    """The anisotropy of order 0: λ = 3·p_z − 1, with p_z the share of the period along z.
+
+    Args:
+        sequence: A name, a path, a `Sequence` or a `TimedSequence`.
+
+    Examples:
+        >>> nv.achieved_lambda(nv.xxz("dirac2", 0.5))
+        Fraction(1, 2)
+    """
     return 3 * axis_shares(sequence)[2] - 1
 
 
@@ -47,9 +55,18 @@ def xxz_shares(lambda_: Value) -> Triple:
 
 
 def xxz(sequence: SequenceLike, lambda_: Value) -> TimedSequence:
-    """Stretch the gaps so that `nv` couplings average to (1+λ, 1+λ, 1−2λ)/3.
+    """The sequence with gaps that average `nv` couplings to (1+λ, 1+λ, 1−2λ)/3.
 
-    λ fixes the shares of the axes, so `dipolar` couplings become (λ/2, λ/2, −λ).
+    λ fixes the shares of the axes, so `dipolar` couplings become (λ/2, λ/2, −λ). Pulses count, and
+    the cycle time stays.
+
+    Args:
+        sequence: A name, a path, a `Sequence` or a `TimedSequence`.
+        lambda_: 0 is Heisenberg, 1/2 is XY and −1 is Ising.
+
+    Examples:
+        >>> np.round(nv.check(nv.xxz("droid-r2d2", 0.5)).couplings, 9) + 0.0
+        array([0.5, 0.5, 0. ])
     """
     timed, wanted = as_timed(sequence), exact(lambda_, "lambda")
     reach = partial(_lambda_reach, timed, wanted)
@@ -62,7 +79,17 @@ def xyz(
     *,
     interaction: Interaction = "nv",
 ) -> TimedSequence:
-    """Stretch the gaps so that `interaction` averages to `couplings` = (gx, gy, gz)."""
+    """The sequence with gaps that give three chosen average couplings.
+
+    Args:
+        sequence: A name, a path, a `Sequence` or a `TimedSequence`.
+        couplings: (gx, gy, gz). Their sum must be the interaction's, which no pulse changes.
+        interaction: The native form: "nv", "dipolar" or three numbers.
+
+    Examples:
+        >>> np.round(nv.check(nv.xyz("dirac2", (0.5, 0.3, 0.2))).couplings, 9)
+        array([0.5, 0.3, 0.2])
+    """
     timed, wanted = as_timed(sequence), three_numbers(couplings, "couplings")
     native = native_couplings(interaction)
     reach = partial(_coupling_reach, timed, native)
@@ -104,7 +131,15 @@ def reachable_couplings(
 
 
 def lambda_range(sequence: SequenceLike) -> tuple[Fraction, Fraction]:
-    """The least and the greatest λ that `xxz` reaches."""
+    """The least and the greatest λ that `xxz` reaches. The pulses' own time limits them.
+
+    Args:
+        sequence: A name, a path, a `Sequence` or a `TimedSequence`.
+
+    Examples:
+        >>> nv.lambda_range("droid-r2d2")
+        (Fraction(-5, 9), Fraction(10, 9))
+    """
     timed = as_timed(sequence)
     budget = time_budget(timed)
     reach = _lambda_range(timed, budget)

@@ -2,24 +2,20 @@ from typing import Annotated
 
 import typer
 
-from nvpulse.cli import options, targets
+from nvpulse.cli import options
 from nvpulse.cli.output import console, emit, print_json
 from nvpulse.errors import InputError
-from nvpulse.report.output import figure_format
 from nvpulse.sequences import SQUARE
 from nvpulse.theory import Scales, check, explain
 from nvpulse.theory.interactions import Interaction, native_couplings
+from nvpulse.theory.timing import timed
 
 
 def command(
     sequence: options.SequenceArgument,
+    timing: options.TimingFlags,
     require: options.Require = "",
     strict: options.Strict = False,
-    tau: options.Tau = None,
-    t90: options.T90 = None,
-    lambda_: options.Lambda = None,
-    xyz: targets.Xyz = None,
-    keep_disorder: targets.KeepDisorder = None,
     interaction: Annotated[
         str | None,
         typer.Option(
@@ -29,15 +25,15 @@ def command(
     sample: options.OptionalSample = None,
     bench: options.OptionalBench = None,
     table: Annotated[bool, typer.Option("--table", help="Add the paper's Table I.")] = False,
-    unit: options.Unit = None,
-    output: options.Output = None,
+    output: options.PictureOutput = None,
     as_json: options.Json = False,
 ) -> None:
     """Check a sequence against the eleven decoupling rules, and explain the result.
 
     It fails, with status 1, if the ideal reading of a claimed or required rule is not zero. A
-    sequence without claims is held to the four rules of order 0. --sample gives each residual in
-    Hz, --bench checks the timing as rounded for that instrument, and -o draws the running sums.
+    sequence without `claims` is held to the four rules of order 0, and one with `claims = []` to
+    none. --sample gives each residual in Hz, --bench checks the timing as rounded for that
+    instrument, and -o draws the running sums.
 
     \b
     Examples:
@@ -45,8 +41,6 @@ def command(
       nvpulse check droid-60 --require disorder-heisenberg -o sums.png
       nvpulse check droid-r2d2 --lambda 0.5 --sample dense-nv
     """
-    if output is not None:
-        figure_format(output)
     scales = _scales(sample)
     form = _interaction(interaction, scales)
     if bench is None:
@@ -56,10 +50,9 @@ def command(
 
         instrument = load_bench(bench)
     shape = instrument.shape if instrument else SQUARE
-    timed = options.timed_sequence(sequence, tau, t90, unit, shape)
-    timed = targets.engineered(timed, lambda_, xyz, keep_disorder, form)
-    grid = instrument.on_grid(timed) if instrument else None
-    report = check(grid.timed if grid else timed, require=require, strict=strict, interaction=form)
+    asked = timed(sequence, shape=shape, interaction=form, **timing.keywords)
+    grid = instrument.on_grid(asked) if instrument else None
+    report = check(grid.timed if grid else asked, require=require, strict=strict, interaction=form)
     explanation = explain(report, scales=scales, table=table)
     if output is not None:
         explanation.plot(output)

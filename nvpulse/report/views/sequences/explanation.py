@@ -14,6 +14,7 @@ from nvpulse.theory.motifs import Span
 from nvpulse.units import format_frequency
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -25,6 +26,10 @@ def terminal(explanation: Explanation) -> RenderableType:
 
 def figure(explanation: Explanation) -> "Figure":
     return rules.figure(explanation.report)
+
+
+def draw(explanation: Explanation, ax: "Axes") -> None:
+    rules.draw(explanation.report, ax)
 
 
 def _reachable(explanation: Explanation) -> Iterator[RenderableType]:

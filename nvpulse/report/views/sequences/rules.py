@@ -1,6 +1,6 @@
 """The verdicts of the rules, and their running sums."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from rich import box
@@ -9,9 +9,11 @@ from rich.table import Table
 from rich.text import Text
 
 from nvpulse.report.output import AXIS_COLOURS, new_figure, plot_text
-from nvpulse.sequences import AXES, Gap, TimedSequence
+from nvpulse.report.views.sequences.sequence import draw_frames, engineering
+from nvpulse.sequences import TimedSequence
 from nvpulse.theory import ZERO, RuleReport, RuleResult
 from nvpulse.theory.explaining import running_sums
+from nvpulse.theory.phase_errors import PHASE_ERRORS
 from nvpulse.units import format_time
 
 if TYPE_CHECKING:
@@ -33,7 +35,23 @@ def readings(report: RuleReport) -> RenderableType:
         cells = (f"{value:.3g}" if value >= ZERO else "0" for value in values)
         table.add_row(rule.name, str(rule.order), *cells, _verdict(rule))
     couplings = Text(f"Average couplings (gx, gy, gz) = {vector(report.couplings)}")
-    return Group(heading(report.timed), *map(Text, report.notes), "", table, "", couplings)
+    return Group(
+        heading(report.timed),
+        *map(Text, report.notes),
+        "",
+        table,
+        "",
+        _phase_errors(report),
+        "",
+        couplings,
+    )
+
+
+def _phase_errors(report: RuleReport) -> RenderableType:
+    table = plain_table("order 0, never demanded", "residual", "matters if")
+    for name, size in report.phase_errors.items():
+        table.add_row(name, f"{size:.3g}" if size >= ZERO else "0", PHASE_ERRORS[name])
+    return table
 
 
 def verdicts(report: RuleReport) -> RenderableType:
@@ -44,6 +62,9 @@ def verdicts(report: RuleReport) -> RenderableType:
         line = Text.assemble(("Rules FAILED", "bold red"), f": {len(failures)} of {demanded}.")
     else:
         line = Text.assemble(("Rules passed", "bold green"), f": {demanded} of {demanded}.")
+    if not demanded:
+        advice = ": the file says `claims = []`. Remove that to demand the rules of order 0."
+        line = Text.assemble(("No rule was demanded", "bold yellow"), advice)
     left = [f"{r.name} {r.ideal:.3g}" for r in report.rules.values() if not (r.demanded or r.holds)]
     if left:
         line.append(f" Not demanded, and not zero: {', '.join(left)}.")
@@ -72,8 +93,6 @@ def vector(values: Iterable[float]) -> str:
 
 def figure(report: RuleReport) -> "Figure":
     """Under the frames, the running sums of the local rules and of any other that is not zero."""
-    from nvpulse.report.views.sequences.sequence import draw_frames
-
     names = [n for n, r in report.rules.items() if n in _ALWAYS_DRAWN or r.failed or not r.holds]
     picture = new_figure(11, 2 + 1.25 * len(names))
     frames, *panels = picture.subplots(len(names) + 1, sharex=True)
@@ -86,6 +105,12 @@ def figure(report: RuleReport) -> "Figure":
     return picture
 
 
+def draw(report: RuleReport, ax: "Axes") -> None:
+    """The running sums of the first rule that fails, or else of `disorder`."""
+    _draw_sums(ax, report, report.rules[next(iter(report.failures), "disorder")])
+    ax.set_xlabel("time (ns)")
+
+
 def _draw_sums(panel: "Axes", report: RuleReport, rule: RuleResult) -> None:
     times, sums = running_sums(report, rule.name)
     largest = sorted(sums, key=lambda label: -abs(sums[label][-1]))[:3]
@@ -96,19 +121,6 @@ def _draw_sums(panel: "Axes", report: RuleReport, rule: RuleResult) -> None:
     colour = "tab:red" if rule.failed else "black"
     panel.set_title(f"{rule.name}: {ending}", loc="left", fontsize=9, color=colour, pad=2)
     panel.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False)
-
-
-def engineering(timed: TimedSequence) -> Iterator[str]:
-    if timed.target:
-        x, y, z = timed.target
-        shares = ", ".join(f"{a} {float(p):.4g}" for a, p in zip(AXES, timed.target, strict=True))
-        yield f"\nEngineered for λ = {float(3 * z - 1):.6g}." if x == y else f"\nShares: {shares}."
-    if timed.kept_disorder:
-        yield f"\nKeeps {float(timed.kept_disorder):.6g} of the disorder along z."
-    if timed.is_engineered:
-        gaps = sorted({time for step, time in timed.timed_steps() if isinstance(step, Gap)})
-        more = ", ..." if len(gaps) > 6 else ""
-        yield f" Gaps last {', '.join(map(format_time, gaps[:6]))}{more}."
 
 
 def _verdict(rule: RuleResult) -> Text:
