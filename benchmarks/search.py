@@ -131,10 +131,13 @@ def minute() -> None:
     began = time.perf_counter()
     result = search("dense-nv", time="60s")
     taken = time.perf_counter() - began
-    droid, found = (m.coherence.time for m in compare(["droid-60", result.best], seed=1).merits)
+    droid, found = (m.expected_t80 for m in compare(["droid-60", result.best], seed=1).merits)
     detail = f"{format_time(found, 3)}, {result.rounds} rounds in {taken:.0f} s"
     report(
-        "T80 on dense-nv: one-minute search / droid-60", found / droid, at_least=1, detail=detail
+        "typical T80 on dense-nv: one-minute search / droid-60",
+        found / droid,
+        at_least=1,
+        detail=detail,
     )
 
 
@@ -145,7 +148,9 @@ def designed() -> None:
             ("designed-dense", "dense-nv", "droid-r2d2", 1.5),
             ("designed-sense", "dense-nv", "dirac2", 1.2),
         ):
-            ours, theirs = compare([name, rival], sample, spins=spins, draws=draws, seed=1).merits
+            ours, theirs = compare(
+                [name, rival], sample, errors="none", spins=spins, draws=draws, seed=1
+            ).merits
             times = ours.coherence, theirs.coherence
             ratio = ours.coherence.time / theirs.coherence.time
             error = np.hypot(*(c.error / c.time for c in times))

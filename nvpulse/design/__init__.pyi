@@ -1,6 +1,8 @@
 from .comparing.comparison import Comparison as Comparison
 from .comparing.comparison import compare as compare
 from .comparing.ranking import Merit as Merit
+from .comparing.tolerances import Tolerances as Tolerances
+from .comparing.tolerances import tolerances as tolerances
 from .diagnosis import Diagnosis as Diagnosis
 from .diagnosis import diagnose as diagnose
 from .repairing.repair import Repair as Repair

@@ -6,10 +6,10 @@ from nvpulse.design.kernels.frame_codes import MIDDLE_COUNTS, MIDDLES, SKIP, cod
 
 @pytest.fixture(scope="session")
 def random_walk():
-    def draw(chance, gaps):
-        frames = chance.integers(6, size=gaps)
+    def draw(rng, gaps):
+        frames = rng.integers(6, size=gaps)
         ends = frames, np.roll(frames, -1)
-        middles = MIDDLES[(*ends, chance.integers(MIDDLE_COUNTS[ends]))]
+        middles = MIDDLES[(*ends, rng.integers(MIDDLE_COUNTS[ends]))]
         return np.column_stack([frames, middles]).ravel().astype(np.int8)
 
     return draw

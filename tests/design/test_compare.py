@@ -3,6 +3,7 @@ import pytest
 
 from nvpulse.design import compare
 from nvpulse.design.comparing.robustness import robustness
+from nvpulse.design.comparing.typical import Median
 from nvpulse.sequences import Gap, Sequence, Shape, load
 from nvpulse.simulators.spins import simulate
 
@@ -27,6 +28,7 @@ def test_the_window_of_free_precession_has_a_closed_form():
 
 def test_the_table_has_the_known_figures(cli, tmp_path):
     words = ["compare", "xy8", "droid-r2d2", "--sample", "dilute-nv", "--draws", 400]
+    words += ["--spins", 4, "--benches", 3]
     xy8, droid = cli(*words, "-o", "all.png", "--json").json["sequences"]
     assert [xy8["t80_ns"], droid["t80_ns"]] == pytest.approx([32e3, 270e3], rel=0.15)
     assert xy8["field"] == pytest.approx(2 / np.pi, rel=0.03)
@@ -34,7 +36,26 @@ def test_the_table_has_the_known_figures(cli, tmp_path):
     assert droid["rules"]["chirality"]["ideal"] == pytest.approx(1 / 48)
     assert droid["rotation_error_window"] < xy8["rotation_error_window"]
     assert (tmp_path / "all.png").stat().st_size > 10_000
-    assert "●●◐·◐◐●◐●◐●" in cli(*words).out
+    assert "●●◐·◐◐●◐●◐●" in cli("compare", "droid-r2d2", "--sample", "pair").out
+
+
+def test_the_typical_t80_of_the_infinite_diamond_has_the_known_figures():
+    droid, designed = compare(["droid-r2d2", "designed-dense"], draws=1000).merits
+    assert [droid.coherence.time, designed.coherence.time] == pytest.approx([15e-6, 56e-6], rel=0.3)
+    assert [droid.expected_t80, designed.expected_t80] == pytest.approx([13e-6, 22e-6], rel=0.3)
+    assert designed.to_dict()["typical_t80_ns"]["median"] == 1e9 * np.median(
+        designed.typical.values
+    )
+
+
+def test_the_error_of_a_median_is_its_scatter():
+    benches = np.random.default_rng(0).lognormal(0, 0.5, (1000, 15))
+    errors = [Median(tuple(row)).error for row in benches]
+    assert np.mean(errors) == pytest.approx(np.median(benches, axis=1).std(), rel=0.12)
+
+
+def test_compare_help_names_the_samples_times(cli):
+    assert "else the sample's" in " ".join(cli("compare", "--help").out.split())
 
 
 def test_no_resonance_and_no_decay_are_shown_as_such(cli, tmp_path):
@@ -64,5 +85,5 @@ def test_the_designed_sequences_beat_the_published_ones(name, sample, rival, mer
         assert sum(pulse.angle for pulse in (steps * 2)[start + 1 : end]) in (90, 180)
     assert sequence.has_frames
     assert "simulation only" in sequence.source
-    ours, theirs = compare([name, rival], sample, draws=500, seed=11).merits
+    ours, theirs = compare([name, rival], sample, spins=4, errors="none", draws=500, seed=11).merits
     assert merit(ours) > target * merit(theirs)

@@ -38,8 +38,8 @@ def holds(walk, rule, **options):
 @pytest.fixture(scope="module")
 def periods(random_walk):
     """Free walks, which fail most rules, and candidates from every depth of the funnel."""
-    chance = np.random.default_rng(0)
-    walks = [random_walk(chance, int(gaps)) for gaps in chance.integers(2, 13, 60)]
+    rng = np.random.default_rng(0)
+    walks = [random_walk(rng, int(gaps)) for gaps in rng.integers(2, 13, 60)]
     candidates = Family(24).random(2**19, stream(0))
     depth = count_held(candidates, PAPER, pulses=True)
     walks += [walk for level in range(6) for walk in candidates[depth == level][:8]]
@@ -141,8 +141,8 @@ def test_the_published_blocks_get_through_the_funnel(walk_of, name):
 
 def test_tunable_means_that_the_rules_survive_an_anisotropy(periods, random_walk):
     rules, outcomes = ("disorder-heisenberg", "ising-ising", "disorder-2"), set()
-    chance = np.random.default_rng(4)
-    short = (period_of(random_walk(chance, 5)) for _ in range(1000))
+    rng = np.random.default_rng(4)
+    short = (period_of(random_walk(rng, 5)) for _ in range(1000))
     by_luck = (w for w in short if holds(w, rules[0]) != holds(w, rules[0], tunable=True))
     for walk in [*periods[::4], next(by_luck)]:
         lengths = gap_lengths(len(walk)) * np.array([100, 137, 211])[walk % 3]
@@ -154,8 +154,8 @@ def test_tunable_means_that_the_rules_survive_an_anisotropy(periods, random_walk
 
 
 def test_the_quick_first_test_agrees_with_the_plain_one(random_walk):
-    chance = np.random.default_rng(2)
-    walks = np.array([random_walk(chance, 4) for _ in range(2000)])
+    rng = np.random.default_rng(2)
+    walks = np.array([random_walk(rng, 4) for _ in range(2000)])
     walks = np.vstack([np.tile(walks, 3), Family(12, dipole=False).random(20_000, stream(2))])
     for rules in (("chirality", "parity"), ("parity", "chirality")):
         # A first rule that always holds keeps the packed counters out of it.

@@ -1,18 +1,21 @@
 import json
 import shlex
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
-from nvpulse.design import search
+from nvpulse.design import compare, search
 from nvpulse.design.kernels.quick_model import Model
 from nvpulse.design.searching.goals import choose_goal
-from nvpulse.errors import CheckError, LimitError, Violation
+from nvpulse.errors import CheckError, InputError, LimitError, Violation
 from nvpulse.sequences import load
 from nvpulse.simulators.spins import load_sample, t80
 from nvpulse.theory import check, xxz
 
-SMALL = {"gaps": 24, "candidates": 0, "tasks": 3, "draws": 100, "keep": 2}
+STORED = Path(__file__).parents[1] / "stored"
+SMALL = {"gaps": 24, "candidates": 0, "tasks": 3, "draws": 100, "keep": 2, "errors": "none"}
 SMALL_FLAGS = [word for key, value in SMALL.items() for word in (f"--{key}", value)]
 
 
@@ -26,7 +29,7 @@ def two_rounds():
 
 
 def test_the_papers_steps_beat_droid_60_and_each_rule_narrows_the_funnel(cli, tmp_path):
-    words = ["--rounds", 0, "--candidates", 2**19, "--draws", 200, "--keep", 2]
+    words = ["--rounds", 0, "--candidates", 2**19, "--draws", 200, "--keep", 2, "--errors", "none"]
     done = cli("search", *words, "-o", "best.toml", "--plot", "funnel.png", "--json")
     stages = {stage["stage"]: stage for stage in done.json["funnel"]}
     counts = [stage["count"] for stage in stages.values()]
@@ -34,7 +37,8 @@ def test_the_papers_steps_beat_droid_60_and_each_rule_narrows_the_funnel(cli, tm
     assert counts[0] == 2**19 > stages["chirality"]["count"] > stages["parity"]["count"]
     assert min(stages["disorder-2"]["t80_ns"]) > min(stages["constructed"]["t80_ns"])
     best = load("best.toml")
-    assert t80(best.timed(), seed=7).time > 1.5 * t80(load("droid-60").timed(), seed=7).time
+    ours, theirs = (t80(each, seed=7, draws=300).time for each in (best, "droid-60"))
+    assert ours > 1.5 * theirs
     assert set(best.claims) == {name for name, rule in check(best).rules.items() if rule.holds}
     assert set(done.json["required"]) <= set(best.claims)
     assert load("best-2.toml") != best
@@ -52,8 +56,32 @@ def test_a_resumed_search_improves_and_ends_like_an_unbroken_one(two_rounds, che
     assert resumed.winners[0].coherence.time > resumed.reference.coherence.time
 
 
+def test_a_search_for_a_bad_bench_finds_what_survives_it():
+    errors = {"gain": 0.05, "skew_deg": 3, "asymmetry": 0.05}
+    asked = {**SMALL, "sample": "pair", "rounds": 1, "tasks": 4, "keep": 1, "draws": None}
+    naive, wary = (search(**{**asked, "errors": each}) for each in ("none", errors))
+    assert "--errors gain=0.05,skew_deg=3.0,asymmetry=0.05" in wary.command
+    merits = compare([naive.best, wary.best], "pair", errors=errors, seed=5).merits
+    assert merits[1].expected_t80 > 2 * merits[0].expected_t80
+
+
+def test_a_checkpoint_of_the_first_format_keeps_its_scoring(tmp_path):
+    path = shutil.copy(STORED / "format-1" / "checkpoint.json", tmp_path)
+    asked = {"candidates": 2**19, "tasks": 3, "draws": 100, "finalists": 1, "checkpoint": path}
+    with pytest.raises(InputError, match="'none' as its errors"):
+        search(rounds=1, errors="typical", **asked)
+    for _ in range(2):  # The second time, the file is in today's format.
+        resumed = search(rounds=2, **asked)
+        assert "--errors none --spins 4" in resumed.command
+        assert resumed.winners[0].typical is None
+        assert resumed.reference.coherence.time == pytest.approx(7.8e-6, rel=0.25)
+        assert json.loads(Path(path).read_text())["format"] == 2
+
+
 def test_the_command_in_a_timed_winner_makes_it_again(cli):
-    done = cli("search", *SMALL_FLAGS, "--seed", 1, "--time", "1ms", "-o", "a.toml")
+    done = cli(
+        "search", *SMALL_FLAGS, "--seed", 1, "--time", "1ms", "--errors", "typical", "-o", "a.toml"
+    )
     assert "on fresh draws" in done.out
     command = load("a.toml").provenance.partition("nvpulse ")[2]
     assert "--rounds 1" in command
@@ -66,7 +94,7 @@ def test_threads_and_dask_give_the_same_winners(two_rounds, monkeypatch):
     shares = []
     threaded = search(rounds=2, progress=lambda done, total: shares.append(done / total), **SMALL)
     assert outcome(threaded) == outcome(two_rounds)
-    assert shares == pytest.approx([k / 6 for k in range(1, 7)])
+    assert (len(shares) > 6, shares[-1], sorted(shares)) == (True, 1, shares)
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     with distributed.LocalCluster(n_workers=1, processes=False, **loopback) as cluster:
@@ -76,14 +104,17 @@ def test_threads_and_dask_give_the_same_winners(two_rounds, monkeypatch):
 
 def test_a_sensing_search_keeps_the_signal_where_it_was_asked_for():
     quick = {"rules": "disorder,ising,chirality", "rounds": 0, "candidates": 1000, "draws": 20}
-    result = search(preset="sensing", signal_gaps=4, keep=1, **quick)
+    result = search(preset="sensing", signal_gaps=4, keep=1, errors="none", **quick)
     (winner,) = result.winners
     assert winner.resonance_hz == pytest.approx(1 / (4 * 45e-9))
     assert winner.field == pytest.approx(result.reference.field, rel=0.1)
 
 
 def test_xxz_winners_keep_their_rules_at_another_anisotropy():
-    result = search(preset="xxz", rounds=0, candidates=2**19, draws=50, keep=1)
+    result = search(preset="xxz", rounds=0, candidates=2**19, draws=40, keep=1, finalists=1)
+    assert result.lambdas == (-0.4, 0, 0.5, 1)
+    assert result.reference.xxz_error.value == pytest.approx(0.33, rel=0.25)
+    assert 0.06 < result.winners[0].xxz_error.value < 0.6
     rules = check(xxz(result.best.timed(), 0.5)).rules
     assert all(rules[name].holds for name in result.required)
 
@@ -121,6 +152,7 @@ def test_a_bench_sets_the_times_and_rules_out_what_it_cannot_play(two_rounds):
 
 def test_a_real_bench_rounds_the_times_and_says_so(cli):
     done = cli("search", *SMALL_FLAGS, "--rounds", 1, "--bench", "pulsestreamer", "--tau", "25.3ns")
+    assert "--bench pulsestreamer" in done.out
     assert "The search uses those" in done.out
     assert "τ = 25.3 ns" not in done.out
 
@@ -142,11 +174,13 @@ def test_a_search_that_finds_nothing_says_which_rule_stopped_it():
         ("--preset sensng", "Did you mean 'sensing'"),
         ("--rules chiralty", "Did you mean 'chirality'"),
         ("--signal-gaps 4", "goes with --preset sensing"),
+        ("--lambdas 0,1", "goes with --preset xxz"),
+        ("--preset xxz --lambdas 0,1.5", "λ runs from"),
         ("--time 60", "has no unit"),
         ("--time 0min", "not above 0"),
         ("--gaps 100000", "from 2 to 384"),
         ("--tau 0", "needs gaps"),
-        ("-o missing/best.toml", "folder that exists"),
+        ("-o missing/best.toml", "no folder"),
         ("-o best.png", ".toml"),
     ],
 )
@@ -161,10 +195,11 @@ def test_what_cannot_be_done_is_refused(cli, words, message):
     [
         (lambda saved: saved["settings"].update(seed=5), "5 as its seed"),
         (lambda saved: saved["settings"]["sample"].update(density=1), "another sample"),
-        (lambda saved: saved.update(format=2), "format"),
+        (lambda saved: saved.update(format=3), "format"),
         (lambda saved: saved["members"][0].update(text="2626"), "not a whole period"),
         (lambda saved: saved["members"][0].update(text="29"), "text"),
         (lambda saved: saved["members"][0].update(levels=[[0, 0, 3]] * 3), "not a whole period"),
+        (lambda saved: saved["settings"].update(spins="many"), "spins"),
         (lambda saved: saved.clear(), "kind"),
     ],
 )

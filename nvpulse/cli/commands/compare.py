@@ -4,46 +4,54 @@ from typing import Annotated
 
 import typer
 
-from nvpulse.cli import options
+from nvpulse.cli import design_flags, options
+from nvpulse.cli.numerics import Spins
 from nvpulse.cli.output import emit, progress_bar, report_written
-from nvpulse.sequences import load
+from nvpulse.sequences.sequence import parse_tau_from
 
 
 def command(
     sequences: Annotated[list[str], typer.Argument(metavar="SEQ...", help="Names or files.")],
     sample: options.SampleOption = "dense-nv",
-    tau: options.Tau = None,
-    t90: options.T90 = None,
+    tau: design_flags.Tau = None,
+    t90: design_flags.T90 = None,
+    tau_from: options.TauFrom = None,
     unit: options.Unit = None,
-    spins: options.Spins = None,
+    bench: options.OptionalBench = None,
+    errors: design_flags.Errors = None,
+    benches: Annotated[int, typer.Option(help="Imperfect benches behind the typical T80.")] = 15,
+    xxz: Annotated[bool, typer.Option("--xxz", help="Add the XXZ error over λ.")] = False,
+    spins: Spins = None,
     draws: options.Draws = None,
     seed: options.Seed = 0,
     scheduler: options.Scheduler = None,
-    output: options.Output = None,
+    output: options.PictureOutput = None,
     as_json: options.Json = False,
 ) -> None:
     """Compare the rules, T80, AC sensitivity and robustness of sequences.
 
-    Ratios are to the first sequence. Without --tau and --t90, a sequence that has no times of its
-    own runs at those that the sample suggests. -o draws it all, with maps over detuning and
-    rotation error.
+    T80 is shown for a perfect bench and for typical ones, whose pulses are off by 0.5 % and 0.5°.
+    Ratios are to the first sequence. -o draws it all, with maps over detuning and rotation error.
 
     \b
     Examples:
-      nvpulse compare droid-60 droid-r2d2 designed-dense -o comparison.png
-      nvpulse compare dirac2 designed-dilute --sample dilute-nv --draws 4000
+      nvpulse compare droid-60 droid-r2d2 robust-dense -o comparison.png
+      nvpulse compare dirac2 robust-dilute --sample dilute-nv --draws 4000
     """
     from nvpulse.design import compare
-    from nvpulse.report.output import figure_format
 
-    if output is not None:
-        figure_format(output)
     with progress_bar("Comparing") as progress:
         comparison = compare(
-            [load(sequence, unit=unit) for sequence in sequences],
+            sequences,
             sample,
             tau=tau,
             t90=t90,
+            tau_from=None if tau_from is None else parse_tau_from(tau_from, "--tau-from"),
+            unit=unit,
+            bench=bench,
+            errors=errors,
+            benches=benches,
+            xxz=xxz,
             spins=spins,
             draws=draws,
             seed=seed,

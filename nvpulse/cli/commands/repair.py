@@ -4,9 +4,10 @@ from typing import Annotated
 
 import typer
 
-from nvpulse.cli import options
+from nvpulse.cli import design_flags, options
+from nvpulse.cli.numerics import Spins
 from nvpulse.cli.output import emit, progress_bar, report_written
-from nvpulse.sequences import load, save
+from nvpulse.sequences import save
 
 Best = Annotated[
     bool, typer.Option("--best", help="Take the repair with the longest T80, not the smallest.")
@@ -17,19 +18,23 @@ def command(
     sequence: options.SequenceArgument,
     require: options.Require = "",
     sample: options.OptionalSample = None,
-    tau: options.Tau = None,
-    t90: options.T90 = None,
+    tau: design_flags.Tau = None,
+    t90: design_flags.T90 = None,
     unit: options.Unit = None,
+    bench: options.OptionalBench = None,
+    errors: design_flags.Errors = None,
+    spins: Spins = None,
     best: Best = False,
     seed: options.Seed = 0,
-    output: options.Output = None,
+    output: options.SequenceOutput = None,
     as_json: options.Json = False,
 ) -> None:
     """Cancel failing rules, by changing intermediate frames or by a short supercycle.
 
     It goes for every rule that fails; with --require, only for those and the claims. Repairs are
-    judged by T80 on --sample, or on both standard samples. -o writes the repaired sequence. Exits
-    1, and writes nothing, if a demanded rule still fails or nothing could be cancelled.
+    judged by their typical T80 on --sample, or on both standard samples. -o writes the repaired
+    sequence. Exits 1, and writes nothing, if a demanded rule still fails or nothing could be
+    cancelled.
 
     \b
     Examples:
@@ -40,11 +45,15 @@ def command(
 
     with progress_bar("Repairing") as progress:
         result = repair(
-            load(sequence, unit=unit),
+            sequence,
             require=require,
             sample=sample,
             tau=tau,
             t90=t90,
+            unit=unit,
+            bench=bench,
+            errors=errors,
+            spins=spins,
             best=best,
             seed=seed,
             progress=progress,

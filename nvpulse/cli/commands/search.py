@@ -5,10 +5,12 @@ from typing import Annotated
 
 import typer
 
-from nvpulse.cli import options
+from nvpulse.cli import design_flags, options
+from nvpulse.cli.numerics import Spins
 from nvpulse.cli.output import emit, progress_bar, report_written
-from nvpulse.errors import InputError
+from nvpulse.files.outputs import PICTURE, check_output
 from nvpulse.sequences import save
+from nvpulse.sequences.loading import SEQUENCE_FILE
 
 Preset = Annotated[
     str, typer.Option(metavar="NAME", help="decoupling, xxz, sensing, or auto to suit the sample.")
@@ -34,7 +36,13 @@ Keep = Annotated[int, typer.Option(help="Winners to show and write.")]
 Checkpoint = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Save each round here, and resume from it.")
 ]
-Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the funnel.")]
+Plot = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Draw the funnel."), options.Writes(PICTURE)
+]
+Lambdas = Annotated[
+    str | None, typer.Option(metavar="LIST", help="λ that xxz ranks over. [default: -0.4,0,0.5,1]")
+]
+Winners = Annotated[Path | None, options.OUTPUT, options.Writes(SEQUENCE_FILE)]
 
 
 def command(
@@ -42,9 +50,12 @@ def command(
     preset: Preset = "decoupling",
     rules: Rules = None,
     signal_gaps: SignalGaps = None,
-    tau: options.Tau = None,
-    t90: options.T90 = None,
+    tau: design_flags.Tau = None,
+    t90: design_flags.T90 = None,
     bench: options.OptionalBench = None,
+    errors: design_flags.Errors = None,
+    spins: Spins = None,
+    lambdas: Lambdas = None,
     gaps: Gaps = 96,
     block_gaps: BlockGaps = None,
     candidates: Candidates = 2**22,
@@ -58,28 +69,25 @@ def command(
     checkpoint: Checkpoint = None,
     scheduler: options.Scheduler = None,
     plot: Plot = None,
-    output: options.Output = None,
+    output: Winners = None,
     as_json: options.Json = False,
 ) -> None:
-    """Design sequences for a sample: the paper's search, then annealing.
+    """Design sequences for a sample and an imperfect bench: the paper's search, then annealing.
 
     -o best.toml writes the winners to best.toml, best-2.toml and so on, with their claims and the
-    command that makes them. Without --tau and --t90, the sample's suggestions are used. Exits 2 if
-    the rules are impossible, and 1 if nothing was found.
+    command that makes them. Exits 2 if the rules are impossible, and 1 if nothing was found.
 
     \b
     Examples:
-      nvpulse search --time 60s -o best.toml
+      nvpulse search --gaps 192 --time 2min -o best.toml
       nvpulse search --rounds 0 --plot funnel.png
       nvpulse search --preset sensing --bench awg70002a --time 10min --checkpoint run.json
     """
     from nvpulse.design import search
-    from nvpulse.drivers import load_bench
-    from nvpulse.report.output import figure_format
 
-    if plot is not None:
-        figure_format(plot)
-    _refuse_bad_places(output, plot, checkpoint)
+    if output is not None:
+        for rank in range(2, min(keep, 40) + 1):
+            check_output(output.with_stem(f"{output.stem}-{rank}"), SEQUENCE_FILE)
     with progress_bar("Searching") as progress:
         result = search(
             sample,
@@ -99,7 +107,10 @@ def command(
             finalists=finalists,
             keep=keep,
             name="found" if output is None else output.stem,
-            bench=None if bench is None else load_bench(bench),
+            bench=bench,
+            errors=errors,
+            spins=spins,
+            lambdas=lambdas,
             checkpoint=checkpoint,
             scheduler=scheduler,
             progress=progress,
@@ -111,12 +122,3 @@ def command(
         result.plot(plot)
         report_written(plot)
     emit(result, as_json)
-
-
-def _refuse_bad_places(output: Path | None, *others: Path | None) -> None:
-    """A long search must not end in finding that it cannot write."""
-    if output is not None and output.suffix.lower() != ".toml":
-        raise InputError(f"-o {output}: winners are sequence files. End the name in .toml.")
-    for path in filter(None, (output, *others)):
-        if path.is_dir() or not path.parent.is_dir():
-            raise InputError(f"Cannot write {path}. Name a file in a folder that exists.")

@@ -1,30 +1,55 @@
 """Several sequences side by side on one sample: rules, T80, sensitivity and robustness."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nvpulse.design.comparing.ranking import Merit, measure, suggested_times
+from nvpulse.design.benches import ErrorsLike, choose_errors, full_bench
+from nvpulse.design.comparing.ranking import Merit, for_one_bench, measure, timed_for
 from nvpulse.design.comparing.robustness import Robustness, robustness
+from nvpulse.design.comparing.typical import BENCHES, reachable_lambdas, typical_xxz_error
 from nvpulse.display import Plottable
 from nvpulse.errors import InputError
-from nvpulse.sequences import Sequence, TimedSequence, load
+from nvpulse.sequences import SQUARE, SequenceLike, TimedSequence
+from nvpulse.sequences.sequence import TauFrom
 from nvpulse.simulators.executor import Scheduler, open_executor
 from nvpulse.simulators.spins import Sample, SampleLike, load_sample
-from nvpulse.units import Value
+from nvpulse.simulators.spins.engines.choice import configure
+from nvpulse.simulators.spins.numerics import Numerics
+from nvpulse.simulators.spins.pulse_errors import PERFECT, ErrorSpread
+from nvpulse.theory import xxz as engineer_xxz
+from nvpulse.theory.timing import Timing
+from nvpulse.types import Progress
+from nvpulse.units import Value, whole_number
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from nvpulse.drivers import Bench
 
 MOST_SEQUENCES = 32
 _POINTS = 81
 
-Comparable = str | Path | Sequence | TimedSequence
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Plottable):
-    """One merit and one map for each sequence, in the order given. All met the same draws."""
+    """Sequences side by side. All met the same draws and the same benches.
+
+    Attributes:
+        merits: One for each sequence, in the order given.
+        maps: For each, a lone spin's drift over detuning and rotation error.
+        spins: How many are in each draw.
+        is_infinite: Whether those stand for the infinite diamond.
+        errors: How the benches behind each typical T80 differ.
+        lambdas: What the XXZ error was taken over, if it was.
+
+    Examples:
+        >>> xy4, xy8 = nv.compare(["xy4", "xy8"], "pair").merits
+        >>> xy8.expected_t80 > xy4.expected_t80
+        True
+    """
 
     _view = "design.comparison"
 
@@ -33,6 +58,9 @@ class Comparison(Plottable):
     sample: str
     spins: int
     seed: int
+    errors: ErrorSpread = PERFECT
+    is_infinite: bool = False
+    lambdas: tuple[float, ...] = ()
 
     @property
     def longest(self) -> float:
@@ -47,7 +75,11 @@ class Comparison(Plottable):
             windows = {"detuning_window_hz": detuning, "rotation_error_window": error}
             rows.append({**merit.to_dict(), **windows, "drift_hz": drift.drift_hz.tolist()})
         return {
-            **{key: getattr(self, key) for key in ("sample", "spins", "seed")},
+            **{
+                key: getattr(self, key)
+                for key in ("sample", "spins", "seed", "is_infinite", "lambdas")
+            },
+            "errors": self.errors.to_dict(),
             "sequences": rows,
             "window_time_ns": self.longest * 1e9,
             "detunings_hz": self.maps[0].detunings.tolist(),
@@ -59,46 +91,98 @@ class Comparison(Plottable):
 
 
 def compare(
-    sequences: Comparable | Iterable[Comparable],
+    sequences: SequenceLike | Iterable[SequenceLike],
     sample: SampleLike = "dense-nv",
     *,
     tau: Value | None = None,
     t90: Value | None = None,
+    tau_from: TauFrom | None = None,
+    unit: str | None = None,
+    bench: "str | Path | Bench | None" = None,
+    errors: ErrorsLike | None = None,
+    benches: int = BENCHES,
+    xxz: bool = False,
     spins: int | None = None,
     draws: int | None = None,
     seed: int = 0,
     scheduler: Scheduler = None,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Comparison:
-    """Check, simulate and map each sequence.
+    """The rules, T80, AC sensitivity and robustness of sequences, side by side.
 
-    A timed sequence keeps its timing. Any other runs at `tau` and `t90`, which default to its own
-    times and then to those that the sample suggests. The maps span three times the sample's
-    typical detuning, and eight times its rotation error.
+    T80 is taken on a perfect bench, and as the median over imperfect ones: the typical T80. The
+    maps span three times the sample's typical detuning, and eight times its rotation error.
+
+    Args:
+        sequences: Names, paths or values. A `TimedSequence` keeps its timing.
+        sample: A name, a path or a `Sample`.
+        tau: The gap. The default is the sequence's own, and then the sample's.
+        t90: The length of a π/2 pulse, with the same defaults.
+        tau_from: "edges" or "centres": where on the pulses τ is measured.
+        unit: That of a frame matrix's bare durations.
+        bench: Sets the grid and the pulse shape. Its calibrations' errors replace the typical ones.
+        errors: How far off the benches are. "typical" gives each of the four pulse phases its own
+            errors of 0.5 % and 0.5°, and "none" leaves the typical T80 out. A dictionary gives
+            standard deviations: `amplitude` and `phase_deg` for each phase, and `gain`, `skew_deg`,
+            `offset`, `asymmetry` and `rotation` as in `tolerances`.
+        benches: How many imperfect benches are drawn.
+        xxz: Also take the XXZ error over λ = −0.4, 0, 0.5 and 1, as far as all sequences reach.
+        spins: An isolated cube of this many, instead of the infinite diamond.
+        draws: For the perfect bench; each other bench gets an eighth. The default is 4,000 where
+            that is quick.
+        seed: Of the draws and the benches.
+        scheduler: The address or client of a Dask cluster.
+        progress: Called with the work done and the whole.
+
+    Examples:
+        >>> nv.compare(["xy8", "droid-60"], "pair")
+        <Comparison of 2 sequences on 'pair'>
     """
-    given = [sequences] if isinstance(sequences, Comparable) else list(sequences)
+    is_one = isinstance(sequences, str) or not isinstance(sequences, Iterable)
+    given: list[Any] = [sequences] if is_one else list(sequences)  # type: ignore[arg-type]
     if not 1 <= len(given) <= MOST_SEQUENCES:
         raise InputError(f"Give from 1 to {MOST_SEQUENCES} sequences, not {len(given)}.")
-    loaded = load_sample(sample)
-    timings = [_timed(sequence, loaded, tau, t90) for sequence in given]
-    span = np.linspace(-1, 1, _POINTS)
-    detunings = 3 * span * (loaded.typical_disorder or 1e6)
-    errors = 8 * span * (np.hypot(loaded.rotation_error, loaded.rotation_error_spread) or 0.01)
+    loaded, rig = load_sample(sample), None if bench is None else full_bench(bench)
+    spread, count = choose_errors(errors, rig), whole_number(benches, "--benches", 3, 10_000)
+    timing = Timing(tau=tau, t90=t90, tau_from=tau_from, unit=unit)
+    timings = [
+        each
+        if isinstance(each, TimedSequence)
+        else timed_for(each, loaded, rig.shape if rig else SQUARE, **timing)
+        for each in given
+    ]
+    lambdas = sorted(set.intersection(*(set(reachable_lambdas(t)) for t in timings))) if xxz else []
+
+    def played(timed: TimedSequence) -> TimedSequence:
+        return timed if rig is None else rig.on_grid(timed).timed
+
     merits = []
+    report = progress or (lambda done, total: None)
     with open_executor(scheduler) as executor:
-        for done, timed in enumerate(timings, start=1):
-            merit = measure(timed, loaded, seed=seed, spins=spins, draws=draws, scheduler=executor)
+        numerics = Numerics(seed=seed, spins=spins, draws=draws, scheduler=executor)
+        for timed in timings:
+            report(len(merits), len(timings))
+            merit = measure(played(timed), loaded, spread, numerics, count)
+            if xxz:
+                engineered = [played(engineer_xxz(timed, value)) for value in lambdas]
+                few = for_one_bench(loaded, numerics)
+                error = typical_xxz_error(engineered, loaded, spread, few, count)
+                merit = replace(merit, xxz_error=error)
             merits.append(merit)
-            if progress is not None:
-                progress(done, len(timings))
-    maps = tuple(robustness(timed, detunings, errors) for timed in timings)
-    return Comparison(tuple(merits), maps, loaded.name, spins or loaded.default_spins, seed)
+    report(len(merits), len(timings))
+    return Comparison(
+        merits=tuple(merits),
+        maps=tuple(_map(merit.timed, loaded) for merit in merits),
+        sample=loaded.name,
+        spins=configure(loaded, numerics).spins,
+        seed=seed,
+        errors=spread,
+        is_infinite=loaded.is_infinite(spins),
+        lambdas=tuple(map(float, lambdas)),
+    )
 
 
-def _timed(
-    given: Comparable, sample: Sample, tau: Value | None, t90: Value | None
-) -> TimedSequence:
-    if isinstance(given, TimedSequence):
-        return given
-    sequence = given if isinstance(given, Sequence) else load(given)
-    return sequence.timed(*suggested_times(tau, t90, sequence, sample))
+def _map(timed: TimedSequence, sample: Sample) -> Robustness:
+    span = np.linspace(-1, 1, _POINTS)
+    rotation_error = np.hypot(sample.rotation_error, sample.rotation_error_spread) or 0.01
+    return robustness(timed, 3 * span * (sample.typical_disorder or 1e6), 8 * span * rotation_error)

@@ -3,26 +3,58 @@
 import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, Unpack
 
+from nvpulse.design.comparing.typical import BENCHES, Median, typical_t80
 from nvpulse.errors import InputError
-from nvpulse.sequences import DEFAULT_T90, DEFAULT_TAU, Sequence, TimedSequence
-from nvpulse.simulators.executor import Scheduler
+from nvpulse.sequences import (
+    DEFAULT_T90,
+    DEFAULT_TAU,
+    SQUARE,
+    Sequence,
+    SequenceLike,
+    Shape,
+    TimedSequence,
+)
+from nvpulse.sequences.loading import as_sequence
 from nvpulse.simulators.spins import Coherence, Sample, t80
+from nvpulse.simulators.spins.engines.choice import configure
+from nvpulse.simulators.spins.numerics import Numerics
+from nvpulse.simulators.spins.pulse_errors import ErrorSpread
 from nvpulse.theory import RuleReport, check, sense
+from nvpulse.theory.timing import Timing
+from nvpulse.theory.timing import timed as with_timing
 from nvpulse.units import Value, nanoseconds, parse_time
 
 _AMPLE_DRAWS = 4000
+_SHARE_OF_DRAWS_PER_BENCH = 1 / 8
+_FEWEST_DRAWS_PER_BENCH = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Merit:
-    """A sequence's rules and T80, and the `field` per unit of AC signal at its `resonance_hz`."""
+    """What a sequence achieves on a sample.
+
+    Attributes:
+        report: Its rules.
+        coherence: T80 on a perfect bench.
+        field: The effective field per unit of AC signal.
+        resonance_hz: The signal's frequency, or None if the sequence senses none.
+        typical: T80 in seconds over imperfect benches, unless the bench was taken as perfect.
+        xxz_error: The XXZ error over benches, where that was asked for.
+
+    Examples:
+        >>> merit = nv.compare("xy8", "pair").merits[0]
+        >>> round(merit.field, 2)
+        0.61
+    """
 
     report: RuleReport
     coherence: Coherence
     field: float
     resonance_hz: float | None
+    typical: Median | None = None
+    xxz_error: Median | None = None
 
     @property
     def timed(self) -> TimedSequence:
@@ -41,11 +73,24 @@ class Merit:
     def sensitivity_error(self) -> float:
         return self.sensitivity * self.coherence.error / (2 * self.coherence.time)
 
+    @property
+    def expected_t80(self) -> float:
+        """The typical T80 in seconds, or the perfect one if the bench was taken as perfect."""
+        return self.coherence.time if self.typical is None else self.typical.value
+
+    @property
+    def expected_sensitivity(self) -> float:
+        """Field × √`expected_t80`."""
+        return self.field * math.sqrt(self.expected_t80)
+
     def to_dict(self) -> dict[str, Any]:
         error, rules = self.sensitivity_error, self.report.to_dict()["rules"]
         return {
             "name": self.timed.name,
             **self.coherence.to_dict(),
+            "typical_t80_ns": self.typical and self.typical.to_dict(1e9),
+            "typical_sensitivity_sqrt_s": self.typical and self.expected_sensitivity,
+            "xxz_error": self.xxz_error and self.xxz_error.to_dict(),
             "field": self.field,
             "resonance_hz": self.resonance_hz,
             "sensitivity_sqrt_s": self.sensitivity,
@@ -63,33 +108,68 @@ class Merit:
 def measure(
     timed: TimedSequence,
     sample: Sample,
-    *,
-    seed: int,
-    spins: int | None = None,
-    draws: int | None = None,
-    scheduler: Scheduler = None,
+    errors: ErrorSpread,
+    numerics: Numerics,
+    benches: int = BENCHES,
 ) -> Merit:
-    """Simulate `timed`. Draws that are cheap are taken in plenty, unless `draws` is given."""
-    draws = ample_draws(sample, spins) if draws is None else draws
-    coherence = t80(timed, sample, seed=seed, spins=spins, draws=draws, scheduler=scheduler)
+    """Simulate `timed` on a perfect bench, and on `benches` that differ by `errors`."""
+    numerics = with_ample_draws(sample, numerics)
+    coherence, typical = t80(timed, sample, **numerics.keywords), None
+    if errors:
+        typical = typical_t80(timed, sample, errors, for_one_bench(sample, numerics), benches)
     report = check(timed, interaction=sample.interaction if sample.is_axial else "nv")
+    return Merit(report, coherence, *strongest_line(timed), typical)
+
+
+def expected_t80(
+    timed: TimedSequence, sample: Sample, errors: ErrorSpread, numerics: Numerics
+) -> float:
+    """`Merit.expected_t80` alone, which is quicker than `measure`."""
+    numerics = replace(with_ample_draws(sample, numerics), size_error=False)
+    if not errors:
+        return t80(timed, sample, **numerics.keywords).time
+    return typical_t80(timed, sample, errors, for_one_bench(sample, numerics)).value
+
+
+def strongest_line(timed: TimedSequence) -> tuple[float, float | None]:
+    """The field per unit of AC signal, and the signal's frequency."""
     try:
         line = sense(timed)
     except InputError:
-        return Merit(report, coherence, 0.0, None)  # The frame never changes.
-    return Merit(report, coherence, line.strength, line.resonance_hz)
+        return 0.0, None  # The frame never changes.
+    return line.strength, line.resonance_hz
 
 
-def ample_draws(sample: Sample, spins: int | None = None) -> int | None:
-    """Enough for an error of a few per cent where that takes a moment, else the sample's own."""
-    is_quick = (spins or sample.default_spins) <= 4 and not sample.is_noisy
-    return _AMPLE_DRAWS if is_quick and sample.is_random and sample.draws is None else None
+def with_ample_draws(sample: Sample, numerics: Numerics) -> Numerics:
+    """Unless draws are given: enough for an error of a few per cent, where those are quick."""
+    problem = configure(sample, numerics)
+    is_quick = problem.spins <= 4 and not sample.is_noisy
+    is_open = numerics.draws is None and sample.draws is None and sample.is_random
+    return replace(numerics, draws=_AMPLE_DRAWS if is_quick and is_open else problem.draws)
+
+
+def for_one_bench(sample: Sample, numerics: Numerics) -> Numerics:
+    """Fewer draws, since every bench has others."""
+    draws = configure(sample, with_ample_draws(sample, numerics)).draws
+    share = max(round(draws * _SHARE_OF_DRAWS_PER_BENCH), _FEWEST_DRAWS_PER_BENCH)
+    return replace(numerics, draws=min(share, draws))
 
 
 def with_true_claims(sequence: Sequence) -> Sequence:
     """The sequence, claiming exactly the rules that it meets with ideal pulses."""
     rules = check(sequence).rules
     return replace(sequence, claims=tuple(name for name, rule in rules.items() if rule.holds))
+
+
+def timed_for(
+    sequence: SequenceLike, sample: Sample, shape: Shape = SQUARE, **timing: Unpack[Timing]
+) -> TimedSequence:
+    """As `timed`, but what has no times of its own gets those that the sample suggests."""
+    if not isinstance(sequence, TimedSequence):
+        sequence = as_sequence(sequence, unit=timing.pop("unit", None))
+        tau, t90 = suggested_times(timing.get("tau"), timing.get("t90"), sequence, sample)
+        timing |= {"tau": tau, "t90": t90}
+    return with_timing(sequence, shape=shape, interaction=sample.interaction, **timing)
 
 
 def suggested_times(

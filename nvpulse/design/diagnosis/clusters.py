@@ -90,7 +90,15 @@ def cluster_of(sample: Sample, spins: int | None, seed: int) -> tuple[Cluster, s
 
 
 def sample_scales(sample: SampleLike) -> Scales:
-    """A sample's typical sizes, for `explain`."""
+    """A sample's typical detuning, coupling and rotation error, for `explain`.
+
+    Args:
+        sample: A name, a path or a `Sample`.
+
+    Examples:
+        >>> nv.sample_scales("dense-nv").disorder_hz
+        4000000.0
+    """
     sample = load_sample(sample)
     error = math.hypot(sample.rotation_error, sample.rotation_error_spread)
     return Scales(

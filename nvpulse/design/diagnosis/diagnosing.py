@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from nvpulse.design.diagnosis.clusters import Cluster, cluster_of
 from nvpulse.design.diagnosis.origins import FIT_SCALES, fitted_power, named_terms
 from nvpulse.display import Plottable
-from nvpulse.sequences import SequenceLike, TimedSequence, as_timed
+from nvpulse.sequences import SequenceLike, TimedSequence
 from nvpulse.simulators.spins import SampleLike, load_sample
 from nvpulse.theory import effective_hamiltonian, magnus_terms, pauli_coefficients
 from nvpulse.theory.operators import norm
 from nvpulse.theory.response import Complex
+from nvpulse.theory.timing import Timing
+from nvpulse.theory.timing import timed as with_timing
 from nvpulse.units import format_frequency, nanoseconds
 
 Paulis = Mapping[str, float]
@@ -43,7 +45,18 @@ class ErrorTerm:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis(Plottable):
-    """Pauli coefficients in Hz, with spin 0 as the first letter. None has the target subtracted."""
+    """A cluster's effective Hamiltonian, as Pauli coefficients in Hz. Spin 0 is the first letter.
+
+    Attributes:
+        exact: From the matrix logarithm. The target is not subtracted.
+        magnus: Orders 0, 1 and 2, likewise.
+        target: What the sequence is meant to give.
+        largest_errors: Each with its origin, and how it scales.
+
+    Examples:
+        >>> round(nv.diagnose("droid-60", "pair").target["XX"])
+        2917
+    """
 
     _view = "design.diagnosis"
 
@@ -79,12 +92,25 @@ def diagnose(
     *,
     spins: int | None = None,
     seed: int = 0,
+    **timing: Unpack[Timing],
 ) -> Diagnosis:
-    """Take the matrix logarithm of one period for 1 to 4 spins, and name its largest errors.
+    """The exact effective Hamiltonian of 1 to 4 spins, with its largest errors named.
 
-    An ensemble stands for its typical pair, or with `spins` for one random cluster.
+    It is i·log(U)/(2πT) for one period, with any rotation error counted as part of it.
+
+    Args:
+        sequence: A name, a path, a `Sequence` or a `TimedSequence`.
+        sample: A name, a path or a `Sample`. An ensemble stands for its typical pair.
+        spins: Take one random cluster of this many from an ensemble instead.
+        seed: Of that cluster.
+        **timing: As for `timed`.
+
+    Examples:
+        >>> nv.diagnose("droid-60", "pair").largest_errors[0].pauli
+        'ZI'
     """
-    timed, sample = as_timed(sequence), load_sample(sample)
+    sample = load_sample(sample)
+    timed = with_timing(sequence, interaction=sample.interaction, **timing)
     cluster, which = cluster_of(sample, spins, seed)
     error = cluster.rotation_error
     exact = effective_hamiltonian(timed, cluster.hamiltonian, rotation_error=error)
@@ -92,7 +118,7 @@ def diagnose(
     target = np.sum(cluster.intended(timed), axis=0)
     noise = _ROUNDING_NOISE * max(norm(cluster.hamiltonian), 1 / float(timed.period))
     notes = [*timed.sequence.notes, *filter(None, [which])]
-    if sample.relaxes or sample.bath or sample.signal:
+    if sample.is_noisy:
         notes.append("Relaxation, the bath and the signal are left out of this Hamiltonian.")
     return Diagnosis(
         timed=timed,

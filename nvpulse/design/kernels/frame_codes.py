@@ -6,6 +6,7 @@ intermediate frame that follows it, which is `SKIP` where one π/2 pulse leads t
 
 from collections.abc import Iterable
 from fractions import Fraction
+from functools import cache
 from itertools import permutations, product
 
 import numpy as np
@@ -32,6 +33,7 @@ RELABELLINGS: Codes = np.array(
 NEGATION = 7
 
 
+@cache
 def compose(outer: int, inner: int) -> int:
     """The row of `RELABELLINGS` that does `inner` and then `outer`."""
     return int(np.argmax((RELABELLINGS[outer][RELABELLINGS[inner]] == RELABELLINGS).all(axis=1)))

@@ -20,20 +20,28 @@ from nvpulse.types import Reals
 Lanes = NDArray[np.float32]
 Propagators = NDArray[np.complex128]
 Kinds = NDArray[np.int32]
+Axes = NDArray[np.complex128]
+"""For each draw, what pulses about +x, +y, −x and −y really get; ideally 1, i, −1 and −i."""
 
 LANES = 32
 MATRIX = 32 * LANES
+PULSE_KINDS = 20
+"""What can follow a gap: one of four π/2 pulses, or two of them."""
+ALL_STARTS = np.ones((3, LANES), dtype=np.float32)
+"""How much the starts along x, y and z count in each lane's loss. They add up to 3."""
 
 _SPIN = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]) / 2
+_SAME_AXIS = np.tile(np.eye(3, dtype=np.int32), (2, 2))
 _FIRST, _SECOND = np.kron(_SPIN, np.eye(2)), np.kron(np.eye(2), _SPIN)
 
 
 def gap_and_pulses(
-    fields: Reals, couplings: Reals, errors: Reals, form: Reals, gaps: Reals, t90: float
+    fields: Reals, couplings: Reals, axes: Axes, form: Reals, gaps: Reals, t90: float
 ) -> tuple[Propagators, Propagators]:
     """For each draw, the propagators of the `gaps` and of π/2 pulses about +x, +y, −x and −y.
 
     `fields` (draws × 1 or 2 spins) and `couplings` are in Hz, and `form` is (gx, gy, gz).
+    `gaps` are in seconds, either the same for all draws or a row for each.
     """
     if fields.shape[1] == 1:
         spin, energies = _SPIN, fields[:, :, None] * _SPIN[2]
@@ -41,9 +49,9 @@ def gap_and_pulses(
         operators = [_FIRST[2], _SECOND[2], np.einsum("a,aij,ajk->ik", form, _FIRST, _SECOND)]
         spin = _FIRST + _SECOND
         energies = np.tensordot(np.column_stack([fields, couplings]), np.array(operators), 1)
-    drives = np.multiply.outer((1 + errors) / 4, [spin[0], spin[1], -spin[0], -spin[1]])
+    drives = np.multiply.outer(axes.real / 4, spin[0]) + np.multiply.outer(axes.imag / 4, spin[1])
     return (
-        _propagators(energies[:, None] * gaps[:, None, None]),
+        _propagators(energies[:, None] * gaps[..., None, None]),
         _propagators(energies[:, None] * t90 + drives),
     )
 
@@ -53,11 +61,12 @@ def _propagators(turns: Propagators) -> Propagators:
     return vectors * np.exp(-2j * np.pi * values)[..., None, :] @ vectors.conj().swapaxes(-1, -2)
 
 
-def slots(gap: Propagators, pulses: Propagators) -> Propagators:
-    """One gap and the pulses after it, in the order of `joint_kinds`."""
-    once = pulses @ gap
-    twice = pulses[:, None] @ once[:, :, None]
-    return np.concatenate([once, twice.reshape(len(gap), 16, *gap.shape[2:])], axis=1)
+def slots(gaps: Propagators, pulses: Propagators) -> Propagators:
+    """Each gap with each kind of pulses after it, in the order of `joint_kinds`."""
+    once = pulses[:, None] @ gaps[:, :, None]
+    twice = pulses[:, None, None] @ once[:, :, :, None]
+    both = np.concatenate([once, twice.reshape(*gaps.shape[:2], 16, *gaps.shape[2:])], axis=2)
+    return both.reshape(len(gaps), -1, *gaps.shape[2:])
 
 
 def in_lanes(propagators: Propagators) -> Lanes:
@@ -81,11 +90,13 @@ def workspace() -> Lanes:
 
 
 @kernel
-def joint_kinds(walk: Codes, kinds: Kinds) -> int:
+def joint_kinds(walk: Codes, kinds: Kinds, table: Lanes) -> int:
     """Name the pulses after each gap, into `kinds`, and count the π/2 rotations.
 
-    The count is 0 if the walk leaves a net rotation, and so is not a whole period.
+    The count is 0 if the walk leaves a net rotation, and so is not a whole period. If `table`
+    holds two lengths of gap, the second is for gaps along z, which is the axis of the first frame.
     """
+    along_z = len(table) - PULSE_KINDS
     first = orientation = ORIENTATION_OF[walk[0]]
     turns = len(kinds)
     for slot in range(len(kinds)):
@@ -95,7 +106,8 @@ def joint_kinds(walk: Codes, kinds: Kinds) -> int:
             orientation = NEXT_ORIENTATION[orientation, middle]
             turns += 1
         after = walk[2 * slot + 2] if slot + 1 < len(kinds) else walk[0]
-        kinds[slot] = kind + PULSE_PHASE[orientation, after]
+        kind += PULSE_PHASE[orientation, after]
+        kinds[slot] = kind + along_z * _SAME_AXIS[walk[0], walk[2 * slot]]
         orientation = NEXT_ORIENTATION[orientation, after]
     return turns if orientation == first else 0
 
@@ -129,7 +141,7 @@ _OVERLAPS = np.array(
 
 
 @inner
-def _subtract_polarization(propagator: Lanes, share: float, losses: Lanes) -> None:
+def _subtract_polarization(propagator: Lanes, starts: Lanes, share: float, losses: Lanes) -> None:
     for overlap in range(6):
         weight = np.float32(share / 3 * (1 - 2 * (overlap % 2)))
         for lane in range(LANES):
@@ -138,11 +150,15 @@ def _subtract_polarization(propagator: Lanes, share: float, losses: Lanes) -> No
                 factor, at = _OVERLAPS[overlap, entry], 2 * entry * LANES + lane
                 real += factor.real * propagator[at] - factor.imag * propagator[at + LANES]
                 imaginary += factor.real * propagator[at + LANES] + factor.imag * propagator[at]
-            losses[lane] -= weight * (real * real + imaginary * imaginary)
+            losses[lane] -= (
+                weight * starts[overlap // 2, lane] * (real * real + imaginary * imaginary)
+            )
 
 
 @kernel
-def pair_losses(table: Lanes, kinds: Kinds, periods: float, work: Lanes, losses: Lanes) -> None:
+def pair_losses(
+    table: Lanes, starts: Lanes, kinds: Kinds, periods: float, work: Lanes, losses: Lanes
+) -> None:
     """The polarization that one group of draws has lost after `periods`, into `losses`.
 
     It is read at the powers of two on either side, which smooths it and needs only squaring.
@@ -154,16 +170,16 @@ def pair_losses(table: Lanes, kinds: Kinds, periods: float, work: Lanes, losses:
         now, spare = spare, now
     if periods < 1:
         losses[:] = periods
-        _subtract_polarization(now, periods, losses)
+        _subtract_polarization(now, starts, periods, losses)
         return
     while periods >= 2:
         _multiply(now, now, spare)
         now, spare = spare, now
         periods /= 2
     losses[:] = 1
-    _subtract_polarization(now, 2 - periods, losses)
+    _subtract_polarization(now, starts, 2 - periods, losses)
     _multiply(now, now, spare)
-    _subtract_polarization(spare, periods - 1, losses)
+    _subtract_polarization(spare, starts, periods - 1, losses)
 
 
 @inner

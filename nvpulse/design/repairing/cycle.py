@@ -18,7 +18,7 @@ from nvpulse.design.kernels.frame_codes import (
     code_of,
     to_frames,
 )
-from nvpulse.design.searching.annealing.starts import Level
+from nvpulse.design.symmetries import Level
 from nvpulse.errors import InputError
 from nvpulse.sequences import Frame, Sequence
 
@@ -40,7 +40,7 @@ def routes_between(before: int, after: int) -> tuple[Route, ...]:
 
 
 @dataclass(frozen=True)
-class Draft:
+class Routing:
     """`routes[k]` follows the gap in the frame `gaps[k]`, which lasts `lengths[k]` × `unit` × τ.
 
     It consists of `copies` images of an original cycle, made by `levels`.
@@ -54,7 +54,7 @@ class Draft:
     copies: int = 1
 
     @classmethod
-    def of(cls, sequence: Sequence) -> "Draft":
+    def of(cls, sequence: Sequence) -> "Routing":
         frames = sequence.frames
         places = [place for place, frame in enumerate(frames) if frame.length]
         if not places:
@@ -89,11 +89,11 @@ class Draft:
         """Whether this route leads from one copy to the next, and so is new anyway."""
         return self.copies > 1 and (place + 1) % (len(self.gaps) // self.copies) == 0
 
-    def rerouted(self, changes: Mapping[int, Route]) -> "Draft":
+    def rerouted(self, changes: Mapping[int, Route]) -> "Routing":
         routes = tuple(changes.get(place, route) for place, route in enumerate(self.routes))
         return replace(self, routes=routes)
 
-    def grown(self, level: Level) -> "Draft":
+    def grown(self, level: Level) -> "Routing":
         """This cycle followed by its images under `level`."""
         label, backwards, count = level
         images = [self]
@@ -107,12 +107,12 @@ class Draft:
             routes += [*image.routes[:-1], image.routes[-1] if fits else options[0]]
         lengths = tuple(length for image in images for length in image.lengths)
         levels = (*self.levels, level)
-        return Draft(gaps, lengths, tuple(routes), self.unit, levels, self.copies * count)
+        return Routing(gaps, lengths, tuple(routes), self.unit, levels, self.copies * count)
 
-    def _image(self, relabel: list[int], backwards: bool) -> "Draft":
+    def _image(self, relabel: list[int], backwards: bool) -> "Routing":
         step = -1 if backwards else 1
         routes = self.routes[-2::-1] + self.routes[-1:] if backwards else self.routes
-        return Draft(
+        return Routing(
             tuple(relabel[gap] for gap in self.gaps[::step]),
             self.lengths[::step],
             tuple(tuple(relabel[code] for code in route[::step]) for route in routes),

@@ -1,4 +1,4 @@
-"""Finding the fewest changes of route that make a draft meet the most conditions.
+"""Finding the fewest changes of route that make a routing meet the most conditions.
 
 A *condition* is a rule with ideal pulses, or the part of a rule of order 0 that arises during
 pulses. Routes matter only through sums over pulses and through the twist that a cycle leaves, and
@@ -24,7 +24,7 @@ from nvpulse.design.kernels.frame_codes import (
     whole_period,
 )
 from nvpulse.design.kernels.screening import first_failure, make_screen
-from nvpulse.design.repairing.cycle import Draft, Route, routes_between
+from nvpulse.design.repairing.cycle import Route, Routing, routes_between
 from nvpulse.sequences import RULE_NAMES
 from nvpulse.types import Integers
 
@@ -95,23 +95,23 @@ def _period_sums(start: int, quarters: int) -> Integers:
     return _PULSE_SUMS[images[:, :, None], images[:, None, :]].sum(axis=0).reshape(36, -1)
 
 
-class Surgery:
-    """The conditions that a draft meets, as it is and after changes of route."""
+class Rerouter:
+    """The conditions that a routing meets, as it is and after changes of route."""
 
-    def __init__(self, draft: Draft) -> None:
-        self.draft = draft
-        codes = draft.codes.tolist()
+    def __init__(self, routing: Routing) -> None:
+        self.routing = routing
+        codes = routing.codes.tolist()
         self._state = np.r_[_edges([*codes, codes[0]]), _twist(codes)]
 
     @cached_property
     def by_gaps(self) -> Flags:
         """For each twist: what holds, supposing that all that depends on routes does."""
-        draft = self.draft
-        lengths = np.array(draft.lengths, dtype=np.int64)
-        gaps = np.array(draft.gaps, dtype=np.int8)
+        routing = self.routing
+        lengths = np.array(routing.lengths, dtype=np.int64)
+        gaps = np.array(routing.gaps, dtype=np.int8)
         held = np.ones((4, len(CONDITIONS)), dtype=bool)
         for quarters in range(4):
-            codes = whole_period(gaps, _twist_label(draft.gaps[0], quarters))
+            codes = whole_period(gaps, _twist_label(routing.gaps[0], quarters))
             screen = make_screen(RULE_NAMES, np.resize(lengths, len(codes)))
             screen.rules[_BY_ROUTES[-1]] = RULE_NAMES.index("parity")  # Never fails without pulses.
             place = -1
@@ -122,7 +122,7 @@ class Surgery:
     @cached_property
     def places(self) -> dict[Change, list[int]]:
         places = defaultdict(list)
-        for place, (before, old, after) in enumerate(self.draft.joints()):
+        for place, (before, old, after) in enumerate(self.routing.joints()):
             for new in routes_between(before, after):
                 if new != old:
                     places[Change(before, after, old, new)].append(place)
@@ -135,7 +135,7 @@ class Surgery:
         turns = (self._state[-1] + effects[groups, -1].sum(axis=1)) % 4
         held = self.by_gaps[turns]
         for quarters in range(4):
-            rows, table = turns == quarters, _period_sums(self.draft.gaps[0], quarters)
+            rows, table = turns == quarters, _period_sums(self.routing.gaps[0], quarters)
             added = (effects[:, :-1] @ table).astype(np.int16)
             totals = self._state[:-1] @ table + sum(added[kinds] for kinds in groups[rows].T)
             held[np.ix_(rows, _BY_ROUTES)] = ~totals.reshape(-1, 4, 3).any(axis=2)
@@ -153,7 +153,7 @@ class Surgery:
         return all(firsts.count(self._kinds[k][1][0]) <= len(self._kinds[k][1]) for k in group)
 
     def placements(
-        self, group: Integers, count: int, chance: np.random.Generator
+        self, group: Integers, count: int, rng: np.random.Generator
     ) -> Iterator[dict[int, Route]]:
         """`count` random ways, perhaps with repeats, to make these kinds of change."""
         chosen = [self._kinds[kind] for kind in group]
@@ -161,7 +161,7 @@ class Surgery:
             changes: dict[int, Route] = {}
             for change, places in chosen:
                 free = [place for place in places if place not in changes]
-                changes[free[chance.integers(len(free))]] = change.new
+                changes[free[rng.integers(len(free))]] = change.new
             yield changes
 
 

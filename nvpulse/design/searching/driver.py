@@ -3,11 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from fractions import Fraction
 from functools import partial
 from pathlib import Path
 from time import monotonic
 
-from nvpulse.design.comparing.ranking import Merit, measure, with_true_claims
+from nvpulse.design.comparing.ranking import (
+    Merit,
+    expected_t80,
+    for_one_bench,
+    measure,
+    strongest_line,
+    with_true_claims,
+)
+from nvpulse.design.comparing.typical import Median, typical_xxz_error
 from nvpulse.design.kernels.frame_codes import to_sequence
 from nvpulse.design.kernels.quick_model import Model, private_seed
 from nvpulse.design.searching.annealing.rounds import Round, run_task
@@ -20,25 +29,38 @@ from nvpulse.design.searching.request import Request
 from nvpulse.errors import CheckError, InputError, LimitError
 from nvpulse.sequences import DEFAULT_T90, DEFAULT_TAU, Sequence, TimedSequence, load
 from nvpulse.simulators.executor import Executor
+from nvpulse.simulators.spins.numerics import Numerics
+from nvpulse.theory import xxz
 from nvpulse.units import format_time
 
+XXZ_RIVAL = "droid-r2d2"
 _PAPER_BLOCK = 24
 _MOST_EMPTY_TASKS = 512
 _PROBE = "tau 180@+x tau 90@+y tau 180@-x tau 90@-y"
 
 
-class Course:
+class Driver:
+    """Takes one search through its stages."""
+
     def __init__(
         self, request: Request, executor: Executor, progress: Callable[[float, float], None] | None
     ) -> None:
         self.started = monotonic()
         self.request, self.executor, self.progress = request, executor, progress
         self.notes: list[str] = []
-        self.refusal: LimitError | None = None
+        self.refusal: LimitError | InputError | None = None
         self.tau, self.t90 = request.tau, request.t90
         if request.bench is not None:
             self._take_times_from_bench()
-        self.model = Model(request.sample, float(self.tau), float(self.t90), request.seed)
+        self.scoring, self.sample = request.scoring, request.scoring.ensemble(request.sample)
+        self.model = Model(
+            self.sample,
+            float(self.tau),
+            float(self.t90),
+            request.seed,
+            errors=self.scoring.errors,
+            lambdas=tuple(map(float, self.scoring.lambdas or (0,))),
+        )
         self.goal = choose_goal(request.preset, request.rules, request.signal_gaps, self.model)
         refuse_impossible(self.goal, request.gaps)
         self.block_gaps = self._block_gaps()
@@ -52,8 +74,8 @@ class Course:
         if checkpoint is not None and checkpoint.exists():
             saved = read_checkpoint(checkpoint, settings)
             self.notes.append(f"Resumed from {checkpoint} after round {saved.rounds}.")
-        state = saved or self._follow_the_paper()
         self._simulate_reference()
+        state = saved or self._follow_the_paper()
         last_round = 0.0
         while True:
             if checkpoint is not None and state is not saved:
@@ -69,18 +91,20 @@ class Course:
         if not state.members:
             raise self.refusal or self._nothing_found(state)
         request = self.request
-        merits: list[Merit] = []
+        scores: dict[Sequence, float] = {}
         finalists = request.finalists
         for member in state.members[:finalists]:
-            if len(merits) >= request.keep and monotonic() - self.started > request.seconds:
-                finalists = len(merits)
+            if len(scores) >= request.keep and monotonic() - self.started > request.seconds:
+                finalists = len(scores)
                 self.notes.append(f"The time allowed only {finalists} finalists.")
                 break
-            merits.append(self._measure(to_sequence(member.walk)))
+            sequence = to_sequence(member.walk)
+            scores[sequence] = self._score(sequence)
+            self._report(1, len(scores) / (finalists + 2 * request.keep))
         self.command = request.command(state.candidates, state.rounds, finalists)
-        sensing = self.goal.signal_gaps > 0
-        merits.sort(key=lambda merit: -(merit.sensitivity if sensing else merit.coherence.time))
-        best = merits[: request.keep]
+        # Measured anew, since the draws that picked a winner flatter it. Their order stays.
+        best = list(map(self._measure, sorted(scores, key=lambda s: -scores[s])[: request.keep]))
+        self._report(1, 1)
         return tuple(self._labelled(merit, rank) for rank, merit in enumerate(best, start=1))
 
     def _take_times_from_bench(self) -> None:
@@ -137,9 +161,9 @@ class Course:
         """Also tells how much time the final ranking will need."""
         name = "dirac2" if self.goal.signal_gaps else "droid-60"
         began = monotonic()
-        self.reference = self._measure(load(name))
+        self.reference = self._measure(load(XXZ_RIVAL if self.scoring.ranks_by_xxz_error else name))
         # Longer sequences take more, but this first simulation also loaded the engine.
-        self.reserve = self.request.finalists * (monotonic() - began)
+        self.reserve = (self.request.finalists / 2 + self.request.keep) * (monotonic() - began)
 
     def _goes_on(self, state: State, last_round: float) -> bool:
         request = self.request
@@ -161,30 +185,59 @@ class Course:
             self._report((state.rounds + (done + 1) / request.tasks) / (request.rounds or math.inf))
         return replace(state, rounds=state.rounds + 1, members=fittest([*state.members, *found]))
 
-    def _report(self, share_of_work: float) -> None:
+    def _report(self, share_of_rounds: float, share_of_ranking: float = 0) -> None:
         if self.progress is not None:
-            share_of_time = (monotonic() - self.started) / self.request.seconds
+            request = self.request
+            # A round takes about as long as two finalists.
+            ranking = request.finalists / (request.finalists + 2 * (request.rounds or 1))
+            share_of_work = share_of_rounds * (1 - ranking) + share_of_ranking * ranking
+            share_of_time = (monotonic() - self.started) / request.seconds
             self.progress(min(max(share_of_work, share_of_time), 1), 1)
 
-    def _timed(self, sequence: Sequence) -> TimedSequence:
+    def _timed(self, sequence: Sequence, lambda_: Fraction | None = None) -> TimedSequence:
         timed, bench = sequence.timed(self.tau, self.t90), self.request.bench
+        timed = timed if lambda_ is None else xxz(timed, lambda_)
         return timed if bench is None else bench.on_grid(timed).timed
 
     def _plays(self, member: Member) -> bool:
-        if self.request.bench is not None:
-            try:
-                self.request.bench.require_playable(self._timed(to_sequence(member.walk)))
-            except LimitError as error:
-                self.refusal = error
-                return False
+        """Whether the member reaches every λ, and the bench can play it there."""
+        bench, lambdas = self.request.bench, self.scoring.lambdas
+        if bench is None and not self.scoring.ranks_by_xxz_error:
+            return True
+        sequence = to_sequence(member.walk)
+        try:
+            for value in lambdas if lambdas and any(lambdas) else [None]:
+                timed = self._timed(sequence, value)
+                if bench is not None:
+                    bench.require_playable(timed)
+        except (LimitError, InputError) as error:
+            self.refusal = error
+            return False
         return True
 
+    def _numerics(self, purpose: int) -> Numerics:
+        seed = private_seed(self.request.seed, purpose)
+        return Numerics(seed=seed, draws=self.request.draws, scheduler=self.executor)
+
+    def _score(self, sequence: Sequence) -> float:
+        """What the finalists are ranked by; more is better."""
+        timed, numerics = self._timed(sequence), self._numerics(2)
+        if self.scoring.ranks_by_xxz_error:
+            return -self._xxz_error(sequence, numerics).value
+        gain = strongest_line(timed)[0] ** 2 if self.goal.signal_gaps else 1
+        return gain * expected_t80(timed, self.sample, self.scoring.errors, numerics)
+
     def _measure(self, sequence: Sequence) -> Merit:
-        request, timed = self.request, self._timed(sequence)
-        seed = private_seed(request.seed, 2)
-        return measure(
-            timed, request.sample, seed=seed, draws=request.draws, scheduler=self.executor
-        )
+        numerics = self._numerics(3)
+        merit = measure(self._timed(sequence), self.sample, self.scoring.errors, numerics)
+        if self.scoring.ranks_by_xxz_error:
+            return replace(merit, xxz_error=self._xxz_error(sequence, numerics))
+        return merit
+
+    def _xxz_error(self, sequence: Sequence, numerics: Numerics) -> Median:
+        timings = [self._timed(sequence, value) for value in self.scoring.lambdas or ()]
+        numerics = for_one_bench(self.sample, numerics)
+        return typical_xxz_error(timings, self.sample, self.scoring.errors, numerics)
 
     def _labelled(self, merit: Merit, rank: int) -> Merit:
         request = self.request

@@ -3,12 +3,12 @@
 import re
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Protocol
 
+from nvpulse.design.benches import Player
+from nvpulse.design.searching.scoring import Scoring
 from nvpulse.errors import InputError, quote
-from nvpulse.sequences import TimedSequence
 from nvpulse.simulators.spins import Sample
-from nvpulse.units import Value, exact, format_exact, parse_quantity
+from nvpulse.units import Value, exact, format_exact, parse_quantity, whole_number
 
 DEFAULTS = {"gaps": 96, "candidates": 2**22, "tasks": 16, "finalists": 16}
 _RANGES = {
@@ -25,23 +25,9 @@ _RANGES = {
 _LONG_TIME = re.compile(r"(.*?)\s*(min|h)", re.IGNORECASE)
 
 
-class _OnGrid(Protocol):
-    @property
-    def timed(self) -> TimedSequence: ...
-
-
-class Player(Protocol):
-    """What a search needs of a bench. `require_playable` raises `LimitError`."""
-
-    @property
-    def name(self) -> str: ...
-    def on_grid(self, timed: TimedSequence) -> _OnGrid: ...
-    def require_playable(self, timed: TimedSequence) -> None: ...
-
-
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The arguments of `search`. `sample_argument` is the sample as a command line names it."""
+    """The arguments of `search`. The two `_argument`s are as a command line names them."""
 
     sample: Sample
     sample_argument: str
@@ -62,14 +48,13 @@ class Request:
     keep: int
     name: str
     bench: Player | None
+    bench_argument: str | None
+    scoring: Scoring
 
     def __post_init__(self) -> None:
         for key, (least, most) in _RANGES.items():
-            value = getattr(self, key)
-            if value is not None and not (isinstance(value, int) and least <= value <= most):
-                raise InputError(
-                    f"{_flag(key)}: give a whole number from {least} to {most:,}, not {value}."
-                )
+            if (value := getattr(self, key)) is not None:
+                object.__setattr__(self, key, whole_number(value, _flag(key), least, most))
         if self.tau == 0:
             raise InputError("tau is zero, and a search needs gaps. Give a time like 25ns.")
         if self.rounds == 0 and self.candidates == 0:
@@ -92,13 +77,15 @@ class Request:
             "t90": f"{format_exact(self.t90 * 10**9)}ns",
             **{key: getattr(self, key) for key in keys},
             "bench": None if self.bench is None else self.bench.name,
+            **self.scoring.settings,
             "seed": self.seed,
         }
 
     def command(self, candidates: int, rounds: int, finalists: int) -> str:
         """The command line that gives the same winners, from the work that was really done."""
         done = {"candidates": candidates, "rounds": rounds, "finalists": finalists}
-        flags = {**self.settings, "sample": self.sample_argument, **done, "draws": self.draws}
+        named = {"sample": self.sample_argument, "bench": self.bench_argument}
+        flags = {**self.settings, **named, **done, "draws": self.draws}
         words = [
             f"{_flag(key)} {_quoted(str(value))}"
             for key, value in flags.items()
@@ -124,4 +111,4 @@ def _flag(key: str) -> str:
 
 
 def _quoted(word: str) -> str:
-    return word if re.fullmatch(r"[\w.,/+-]+", word) else f'"{word}"'
+    return word if re.fullmatch(r"[\w.,/=+-]+", word) else f'"{word}"'

@@ -1,19 +1,25 @@
 """A whole search: the paper's four steps, annealing, and a final ranking on fresh draws."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from nvpulse.design.benches import BenchLike, ErrorsLike, load_player
 from nvpulse.design.comparing.ranking import Merit, suggested_times
-from nvpulse.design.searching.driver import Course
+from nvpulse.design.searching.checkpoint import saved_scoring
+from nvpulse.design.searching.driver import XXZ_RIVAL, Driver
 from nvpulse.design.searching.paper.funnel import Stage
-from nvpulse.design.searching.request import DEFAULTS, Player, Request, parse_seconds
+from nvpulse.design.searching.request import DEFAULTS, Request, parse_seconds
+from nvpulse.design.searching.scoring import Lambdas, choose_scoring
 from nvpulse.display import Plottable
-from nvpulse.sequences import Sequence, rule_names
+from nvpulse.files.outputs import as_path, require_writable
+from nvpulse.sequences import Sequence, load, rule_names
 from nvpulse.simulators.executor import Scheduler, open_executor
 from nvpulse.simulators.spins import SampleLike, load_sample
+from nvpulse.simulators.spins.pulse_errors import ErrorSpread
+from nvpulse.types import Progress
 from nvpulse.units import Value
 
 _DEFAULT_SECONDS = 60
@@ -21,10 +27,23 @@ _DEFAULT_SECONDS = 60
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Search(Plottable):
-    """`winners` come best first, and `command` repeats the search without a time limit.
+    """The sequences that a search found.
 
-    `rules` guided the paper's steps, and every winner meets `required`. `reference` is a published
-    sequence, simulated on the same draws as the winners.
+    Attributes:
+        winners: Best first, each simulated on draws and benches that played no part in choosing it.
+        reference: A published sequence, on the same draws and benches.
+        funnel: How many candidates each of the paper's steps left.
+        rules: Those that guided the paper's steps.
+        required: The rules that every winner meets.
+        command: Repeats the search without a time limit.
+        errors: How the benches differed.
+        lambdas: The anisotropies that the xxz preset ranked over.
+        spins: The size of an isolated cluster, or None for the infinite diamond.
+
+    Examples:
+        >>> found = nv.search("pair", gaps=12, rounds=1, tasks=2, candidates=0, keep=1)
+        >>> "ising" in found.best.claims
+        True
     """
 
     _view = "design.search"
@@ -39,15 +58,19 @@ class Search(Plottable):
     rounds: int
     command: str
     notes: tuple[str, ...]
+    errors: ErrorSpread
+    lambdas: tuple[float, ...]
+    spins: int | None
 
     @property
     def best(self) -> Sequence:
         return self.winners[0].sequence
 
     def to_dict(self) -> dict[str, Any]:
-        keys = ("sample", "rules", "required", "rounds", "command", "notes")
+        keys = ("sample", "rules", "required", "rounds", "command", "notes", "lambdas", "spins")
         return {
             **{key: getattr(self, key) for key in keys},
+            "errors": self.errors.to_dict(),
             "funnel": [
                 {"stage": s.name, "count": s.count, "t80_ns": [time * 1e9 for time in s.t80]}
                 for s in self.funnel
@@ -82,29 +105,66 @@ def search(
     finalists: int = DEFAULTS["finalists"],
     keep: int = 3,
     name: str = "found",
-    bench: Player | None = None,
+    bench: BenchLike | None = None,
+    errors: ErrorsLike | None = None,
+    spins: int | None = None,
+    lambdas: Lambdas | None = None,
     checkpoint: str | Path | None = None,
     scheduler: Scheduler = None,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Search:
-    """Look for the periods of at most `gaps` equal gaps that do best on `sample`.
+    """Design the sequences of equal gaps that do best on a sample, on imperfect benches.
 
-    `preset` is decoupling, xxz, sensing or auto; `rules` replaces its rules, and every winner
-    then meets them. The paper's steps screen `candidates` blocks of `block_gaps` gaps. Annealing
-    follows in rounds of `tasks` tasks, until `rounds` are done or `time` (like "90 s" or "10 min")
-    is nearly up; with neither, for a minute. The best `finalists` are then simulated on
-    `draws` fresh draws, and `keep` of them win.
+    The paper's steps screen many candidate blocks. Annealing follows in rounds, until `rounds` are
+    done or `time` is nearly up; with neither, for a minute. The best are then simulated in full.
 
-    `bench` is a loaded bench, whose grid then sets the times. A `checkpoint` file is written after
-    every round, and resumed from if it exists.
+    Args:
+        sample: A name, a path or a `Sample`.
+        preset: What to rank by: "decoupling" or "auto" (T80), "sensing" (AC field × √T80) or
+            "xxz" (the XXZ error over `lambdas`). It also picks the rules.
+        rules: Replace the preset's, and every winner then meets them.
+        signal_gaps: Fixes the AC signal's period at 2 or 4 gaps.
+        tau: The gap. The default is the sample's.
+        t90: The length of a π/2 pulse. The default is the sample's.
+        gaps: The most gaps in a period.
+        block_gaps: The gaps in a screened block; by default 24.
+        candidates: How many blocks to screen. 0 leaves the paper's steps out.
+        time: A limit, like "90 s" or "10 min".
+        rounds: Rounds of annealing. 0 runs the paper's steps alone.
+        tasks: Tasks in a round. Raise it to fill a cluster.
+        draws: Draws in the final ranking. Each bench gets an eighth of them.
+        seed: Of every random choice.
+        finalists: How many sequences enter the final ranking.
+        keep: How many of them win.
+        name: The first winner's name. The others get "-2", "-3" and so on.
+        bench: A name, a path or a `Bench`. Its grid sets the times, what it cannot play is
+            dropped, and its calibrations' errors replace the typical ones.
+        errors: How far off the benches are, as for `compare`.
+        spins: Design for an isolated cube of this many, instead of the infinite diamond.
+        lambdas: The anisotropies for "xxz". The default is −0.4, 0, 0.5 and 1, as far as τ reaches.
+        checkpoint: A file that is written after every round, and resumed from if it exists. A
+            resumed search keeps the `errors`, `spins` and `lambdas` that it began with.
+        scheduler: The address or client of a Dask cluster.
+        progress: Called with the work done and the whole.
+
+    Examples:
+        >>> nv.search("pair", gaps=12, rounds=1, tasks=2, candidates=0, keep=1)
+        <Search on 'pair': 1 winners>
     """
-    loaded = load_sample(sample)
+    loaded, player, preset = load_sample(sample), load_player(bench), str(preset).strip().lower()
     gap, quarter = suggested_times(tau, t90, loaded)
+    path = None if checkpoint is None else as_path(checkpoint)
+    if path is not None:
+        require_writable(path)
+    rival = load(XXZ_RIVAL).timed(gap, quarter) if preset == "xxz" else None
+    scoring = choose_scoring(
+        loaded, player, rival, saved_scoring(path), errors=errors, spins=spins, lambdas=lambdas
+    )
     unlimited = _DEFAULT_SECONDS if rounds is None else math.inf
     request = Request(
         sample=loaded,
         sample_argument=str(sample) if isinstance(sample, str | Path) else loaded.name,
-        preset=preset.strip().lower(),
+        preset=preset,
         rules=None if rules is None else ",".join(rule_names(rules)),
         signal_gaps=signal_gaps,
         tau=gap,
@@ -120,21 +180,26 @@ def search(
         finalists=finalists,
         keep=keep,
         name=name,
-        bench=bench,
+        bench=player,
+        bench_argument=str(bench) if isinstance(bench, str | Path) else player and player.name,
+        scoring=scoring,
     )
     with open_executor(scheduler) as executor:
-        course = Course(request, executor, progress)
-        state = course.run(None if checkpoint is None else Path(checkpoint))
-        winners = course.winners(state)
+        driver = Driver(request, executor, progress)
+        state = driver.run(path)
+        winners = driver.winners(state)
     return Search(
         winners=winners,
-        reference=course.reference,
+        reference=driver.reference,
         funnel=state.funnel,
-        rules=course.goal.rules,
-        required=course.goal.required,
+        rules=driver.goal.rules,
+        required=driver.goal.required,
         sample=loaded.name,
-        sensing=course.goal.signal_gaps > 0,
+        sensing=driver.goal.signal_gaps > 0,
         rounds=state.rounds,
-        command=course.command,
-        notes=tuple(course.notes),
+        command=driver.command,
+        notes=tuple(driver.notes),
+        errors=scoring.errors,
+        lambdas=tuple(map(float, scoring.lambdas or ())),
+        spins=None if driver.sample.is_infinite() else driver.sample.default_spins,
     )

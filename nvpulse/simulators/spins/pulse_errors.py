@@ -19,6 +19,8 @@ _RISE_IN_SIGMAS = 2.5631  # from 10 % to 90 % of a Gaussian step
 _CUTS_IN_SIGMAS = np.array([0.4, 0.9, 1.5, 2.3, 4.0])
 # Apart from the streams of the samples' draws, which count up from 0.
 _BENCH_STREAM = 1000
+_IDEAL_AXES = np.array([1, 1j, -1, -1j])
+_IS_Y = np.array([0, 1, 0, 1])
 
 
 @dataclass(frozen=True)
@@ -27,9 +29,9 @@ class PulseErrors:
 
     Pulses about +x, +y, −x and −y are too strong by the shares `amplitudes`, and their axes are
     turned by `phases`, in radians. A pulse between two of these axes is the sum of both parts.
-    `offset` is a leak along x (real) and y (imaginary), as a share of the strongest pulse. It
-    passes while the switch is open, which is from `switch[0]` seconds before each pulse to
-    `switch[1]` after it, and always if `switch` is None. `rise_time` is from 10 % to 90 %.
+    `offset` is a leak along x (real) and y (imaginary), as a share of the strongest pulse.
+    `rise_time` is from 10 % to 90 %. The leak and slow edges pass only while the switch is open:
+    from `switch[0]` seconds before each pulse to `switch[1]` after it, or always if it is None.
     """
 
     amplitudes: Four = (0.0, 0.0, 0.0, 0.0)
@@ -44,7 +46,7 @@ class PulseErrors:
         *,
         gain: float = 0.0,
         skew_deg: float = 0.0,
-        asymmetry: float = 0.0,
+        asymmetry: float | tuple[float, float] = 0.0,
         rotation: float = 0.0,
         offset: complex = 0,
         rise_time_s: float = 0.0,
@@ -52,18 +54,19 @@ class PulseErrors:
     ) -> "PulseErrors":
         """From the errors of a mixer. Q is 1 + `gain` times I, and at 90° + `skew_deg` to it.
 
-        + pulses exceed − pulses by `asymmetry`, and all are too strong by `rotation`.
+        + pulses exceed − pulses by `asymmetry`, which may be given for x and y apart. All are too
+        strong by `rotation`.
         """
-        plus, minus = ((1 + rotation) * (1 + sign * asymmetry / 2) for sign in (1, -1))
-        amplitudes = (plus - 1, plus * (1 + gain) - 1, minus - 1, minus * (1 + gain) - 1)
+        excess = np.broadcast_to(asymmetry, 2) / 2
+        sizes = (1 + rotation) * (1 + np.append(excess, -excess)) * (1 + gain * _IS_Y)
         skew = math.radians(skew_deg)
-        return cls(amplitudes, (0.0, skew, 0.0, skew), offset, rise_time_s, switch)
+        return cls(tuple((sizes - 1).tolist()), (0.0, skew, 0.0, skew), offset, rise_time_s, switch)
 
     @property
     def axes(self) -> NDArray[np.complex128]:
         """What is played for a pulse of strength 1 about +x, +y, −x and −y, less the offset."""
         turned = np.exp(1j * np.array(self.phases))
-        return (1 + np.array(self.amplitudes)) * turned * np.array([1, 1j, -1, -1j])
+        return (1 + np.array(self.amplitudes)) * turned * _IDEAL_AXES
 
     def played(self, cycle: Drive) -> Drive:
         """One cycle of segments as this bench plays it, in a loop."""
@@ -77,11 +80,11 @@ class PulseErrors:
         waveform = durations, self.axes @ parts
         if self.rise_time:
             waveform = _smoothed(waveform, self.rise_time / _RISE_IN_SIGMAS)
-        if self.offset and asked.any():
+        if (self.offset or self.rise_time) and asked.any():
             strongest = np.max(abs(asked[durations > 0]) / durations[durations > 0])
             ends = np.cumsum(durations)
             pulses = np.column_stack([ends - durations, ends])[asked != 0]
-            waveform = _leaking(waveform, self.offset * strongest, pulses, self.switch)
+            waveform = _switched(waveform, self.offset * strongest, pulses, self.switch)
         return _segments(waveform)
 
 
@@ -90,7 +93,8 @@ class ErrorSpread:
     """How benches differ: the standard deviation of each error, drawn from Gaussians.
 
     Each of the four pulse phases has its own `amplitude` and `phase_deg` error. The others are
-    those of `PulseErrors.of`; an `offset` is drawn for both I and Q, and acts during pulses.
+    those of `PulseErrors.of`. `asymmetry` and `offset` are drawn for both I and Q, and the offset
+    acts during pulses only.
     """
 
     amplitude: float = 0.0
@@ -109,25 +113,26 @@ class ErrorSpread:
 
     def axes(self, count: int, seed: int) -> NDArray[np.complex128]:
         """`PulseErrors.axes` of `count` benches. Bench k does not depend on `count`."""
-        normals = np.random.default_rng([seed, _BENCH_STREAM]).standard_normal((count, 14))
+        normals = np.random.default_rng([seed, _BENCH_STREAM]).standard_normal((count, 15))
         amplitudes, phases = normals[:, :4], normals[:, 4:8]
-        gain, skew, asymmetry, rotation, along_i, along_q = normals.T[8:, :, None]
-        is_y, sign = np.array([0, 1, 0, 1]), np.array([1, 1, -1, -1])
-        size = (1 + self.amplitude * amplitudes) * (1 + self.gain * gain * is_y)
-        size *= (1 + self.rotation * rotation) * (1 + self.asymmetry * asymmetry * sign / 2)
-        turn = np.radians(self.phase_deg * phases + self.skew_deg * skew * is_y)
+        excess = np.hstack([normals[:, 8:10], -normals[:, 8:10]]) / 2
+        gain, skew, rotation, along_i, along_q = normals.T[10:, :, None]
+        size = (1 + self.amplitude * amplitudes) * (1 + self.gain * gain * _IS_Y)
+        size *= (1 + self.rotation * rotation) * (1 + self.asymmetry * excess)
+        turn = np.radians(self.phase_deg * phases + self.skew_deg * skew * _IS_Y)
         leak = self.offset * (along_i + 1j * along_q)
-        return size * np.exp(1j * turn) * np.array([1, 1j, -1, -1j]) + leak
+        return size * np.exp(1j * turn) * _IDEAL_AXES + leak
 
     def benches(self, count: int, seed: int) -> tuple[PulseErrors, ...]:
         """The errors of `count` benches."""
-        factors = self.axes(count, seed) / np.array([1, 1j, -1, -1j])
+        factors = self.axes(count, seed) / _IDEAL_AXES
         return tuple(
             PulseErrors(tuple((abs(row) - 1).tolist()), tuple(np.angle(row).tolist()))
             for row in factors
         )
 
 
+PERFECT = ErrorSpread()
 TYPICAL = ErrorSpread(amplitude=0.005, phase_deg=0.5)
 """The typical bench."""
 
@@ -161,13 +166,13 @@ def _smoothed(waveform: Waveform, sigma: float) -> Waveform:
     return np.concatenate(lengths), np.concatenate(areas)
 
 
-def _leaking(
+def _switched(
     waveform: Waveform,
     rate: complex,
     pulses: NDArray[np.float64],
     switch: tuple[float, float] | None,
 ) -> Waveform:
-    """With `rate` added while the switch is open. `pulses` holds each one's start and end."""
+    """With `rate` added, and only while the switch is open. `pulses` holds starts and ends."""
     durations, angles = waveform
     if switch is None:
         return durations, angles + rate * durations
@@ -179,7 +184,7 @@ def _leaking(
     middles, lengths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
     is_open = np.searchsorted(opens, middles) > np.searchsorted(closes, middles)
     source = np.searchsorted(edges, middles) - 1
-    return lengths, (angles[source] / durations[source] + rate * is_open) * lengths
+    return lengths, (angles[source] / durations[source] + rate) * is_open * lengths
 
 
 def _segments(waveform: Waveform) -> Drive:

@@ -1,6 +1,6 @@
-"""Metropolis annealing of a walk: on the Magnus error, and on the loss in the quick model.
+"""Metropolis annealing of a walk: on its loss in the quick model.
 
-A cost is an error rate or a loss, divided for sensing by the AC field squared, since field² × T80
+A cost is a loss, divided for sensing by the AC field squared, since field² × T80
 counts there. Moves are judged by the ratio of costs, so a temperature is roughly a share of T80.
 Effort is counted in operations and never in seconds, which makes a run repeatable.
 """
@@ -24,7 +24,6 @@ from nvpulse.design.kernels.scores import (
     Scratch,
     Strengths,
     ac_field,
-    magnus_error,
     scratch_for,
     three_spin_time,
 )
@@ -57,32 +56,19 @@ def _obeys(walk: Codes, screen: Screen) -> bool:
     return first_failure(walk, screen, np.int64(0)) == len(screen.rules)
 
 
-@kernel
-def anneal_magnus(
-    walk: Codes, plan: Codes, aim: Aim, strengths: Strengths, heats: np.ndarray, state: Stream
-) -> None:
-    """Try one move of `walk`, in place, at each temperature in `heats`."""
-    scratch = scratch_for(len(walk), strengths)
-    trial, kinds = walk.copy(), np.empty(len(walk) // 2, dtype=np.int32)
-    cost = magnus_error(walk, strengths, scratch, np.inf) / gain_of(walk, strengths, aim.harmonic)
-    for heat in heats:
-        copy_into(walk, trial)
-        mutate(trial, plan, state)
-        if joint_kinds(trial, kinds):
-            gain = gain_of(trial, strengths, aim.harmonic)
-            allowed = gain * cost * (1 - uniform(state)) ** -heat
-            error = magnus_error(trial, strengths, scratch, allowed)
-            if error < allowed:
-                cost = error / gain
-                copy_into(trial, walk)
-
-
 @inner
-def _three_spin_loss(walk: Codes, tables: Tables, scratch: Scratch, horizon: float) -> float:
+def three_spin_loss(walk: Codes, tables: Tables, scratch: Scratch, horizon: float) -> float:
     scale, total = three_spin_time(walk, scratch) * horizon, 0.0
     for product in tables.triples:
         total += 1 - 1 / (1 + (scale * product) ** 2)
     return total / len(tables.triples)
+
+
+@inner
+def group_losses(
+    tables: Tables, group: int, kinds: Kinds, periods: float, work: Lanes, losses: Lanes
+) -> None:
+    pair_losses(tables.pairs[group], tables.starts[group], kinds, periods, work, losses)
 
 
 @inner
@@ -94,12 +80,12 @@ def period_of(kinds: Kinds, turns: int, strengths: Strengths) -> float:
 def model_t80(walk: Codes, tables: Tables, guess: float, work: Lanes, losses: Lanes) -> float:
     """T80 in the quick model, found from a `guess`. `losses` gets each pair's loss at that time."""
     kinds = np.empty(len(walk) // 2, dtype=np.int32)
-    period = period_of(kinds, joint_kinds(walk, kinds), tables.strengths)
+    period = period_of(kinds, joint_kinds(walk, kinds, tables.singles), tables.strengths)
     scratch = scratch_for(len(walk), tables.strengths)
     for attempt in range(16):
         for group in range(len(losses)):
-            pair_losses(tables.pairs[group], kinds, guess / period, work, losses[group])
-        ratio = LOSS / max(_mean(losses) + _three_spin_loss(walk, tables, scratch, guess), 0.01)
+            group_losses(tables, group, kinds, guess / period, work, losses[group])
+        ratio = LOSS / max(_mean(losses) + three_spin_loss(walk, tables, scratch, guess), 0.01)
         if (
             abs(ratio - 1) < 0.005
             or attempt == 15
@@ -122,7 +108,7 @@ def _mean(losses: Lanes) -> float:
 def _race(
     kinds: Kinds,
     periods: float,
-    pairs: Lanes,
+    tables: Tables,
     margin: float,
     losses: Lanes,
     trial_losses: Lanes,
@@ -137,7 +123,7 @@ def _race(
     change = square = 0.0
     for done in range(1, groups + 1):
         group = (first + done) % groups
-        pair_losses(pairs[group], kinds, periods, work, trial_losses[group])
+        group_losses(tables, group, kinds, periods, work, trial_losses[group])
         for lane in range(LANES):
             difference = trial_losses[group, lane] - losses[group, lane]
             change += difference
@@ -152,7 +138,7 @@ def _race(
 @kernel
 def anneal_model(
     walk: Codes,
-    plan: Codes,
+    layout: Codes,
     aim: Aim,
     tables: Tables,
     horizon: float,
@@ -170,14 +156,16 @@ def anneal_model(
     losses = np.empty((len(tables.pairs), LANES), dtype=np.float32)
     trial_losses = np.empty_like(losses)
     horizon = model_t80(walk, tables, horizon, work, losses)
-    loss, extra = _mean(losses), _three_spin_loss(walk, tables, scratch, horizon)
+    loss, extra = _mean(losses), three_spin_loss(walk, tables, scratch, horizon)
+    turns = joint_kinds(walk, kinds, tables.singles)
+    alone = single_loss(tables.singles, kinds, horizon / period_of(kinds, turns, strengths), work)
     gain, obeys = gain_of(walk, strengths, aim.harmonic), _obeys(walk, aim.screen)
     while effort > 0:
         # Each test costs several times the one before, and lets only a few moves through.
         effort -= 1
         copy_into(walk, trial)
-        mutate(trial, plan, state)
-        turns = joint_kinds(trial, kinds)
+        mutate(trial, layout, state)
+        turns = joint_kinds(trial, kinds, tables.singles)
         if not turns or not _differ(walk, trial):
             continue
         trial_gain = gain_of(trial, strengths, aim.harmonic)
@@ -186,23 +174,33 @@ def anneal_model(
         effort -= 2
         allowed = (loss + extra) * trial_gain / gain * (1 - uniform(state)) ** -heat
         periods = horizon / period_of(kinds, turns, strengths)
-        if single_loss(tables.singles, kinds, periods, work) > 1.5 * allowed:
+        trial_alone = single_loss(tables.singles, kinds, periods, work)
+        if trial_alone > hopeless_alone(alone, allowed - loss - extra):
             continue
         effort -= 4
         trial_obeys = _obeys(trial, aim.screen)
         if obeys and not trial_obeys:
             continue
-        trial_extra = _three_spin_loss(trial, tables, scratch, horizon)
+        trial_extra = three_spin_loss(trial, tables, scratch, horizon)
         margin, first = allowed - trial_extra - loss, below(state, len(losses))
-        better, groups = _race(
-            kinds, periods, tables.pairs, margin, losses, trial_losses, work, first
-        )
+        better, groups = _race(kinds, periods, tables, margin, losses, trial_losses, work, first)
         effort -= 30 * groups
         if better:
             losses, trial_losses = trial_losses, losses
             loss, extra, gain, obeys = _mean(losses), trial_extra, trial_gain, trial_obeys
+            alone = trial_alone
             copy_into(trial, walk)
     return horizon
+
+
+@inner
+def hopeless_alone(alone: float, margin: float) -> float:
+    """The loss of lone spins from which on a walk is not worth the pairs' time.
+
+    Its rival loses `alone`, and it may lose `margin` more in all. The rest allows for having few
+    lone spins, and for gains among the pairs.
+    """
+    return 1.3 * alone + margin + 0.03
 
 
 @inner

@@ -1,7 +1,8 @@
 """Random changes to a walk that keep its symmetry.
 
-A *plan* has one row for each copy of the walk's first block: the relabelling that makes the copy,
-and whether it runs backwards. The intermediate frames that join the copies are free.
+A *layout* has one row for each copy of the walk's first block. It holds the relabelling and the way
+that make the copy (see `symmetries`). Then come the copy whose closing intermediate frame this
+one's is an image of, and by which relabelling. A copy that names itself there has a free join.
 """
 
 from nvpulse.design.kernels.frame_codes import (
@@ -13,6 +14,7 @@ from nvpulse.design.kernels.frame_codes import (
     Codes,
 )
 from nvpulse.design.kernels.rng import Stream, below, uniform
+from nvpulse.design.symmetries import BACKWARDS, FLIPPED
 from nvpulse.jit import inner, kernel
 
 
@@ -36,16 +38,29 @@ def _mend(walk: Codes, at: int, state: Stream) -> None:
 
 
 @kernel
-def unfold(walk: Codes, plan: Codes, state: Stream) -> None:
+def unfold(walk: Codes, layout: Codes, state: Stream) -> None:
     """Rewrite the copies from the first block, and redraw intermediate frames that do not fit."""
-    size = len(walk) // len(plan)
+    size = len(walk) // len(layout)
     for at in range(1, size - 1, 2):
         _mend(walk, at, state)
-    for copy in range(1, len(plan)):
-        label, backwards = plan[copy, 0], plan[copy, 1]
+    for copy in range(1, len(layout)):
+        label, way = layout[copy, 0], layout[copy, 1]
         for at in range(size - 1):
-            walk[copy * size + at] = RELABELLINGS[label, walk[size - 2 - at if backwards else at]]
-    for at in range(size - 1, len(walk), size):
+            walk[copy * size + at] = RELABELLINGS[
+                label, walk[size - 2 - at if way & BACKWARDS else at]
+            ]
+        if way & FLIPPED:
+            for at in range(copy * size + 1, (copy + 1) * size - 1, 2):
+                walk[at] = RELABELLINGS[NEGATION, walk[at]]
+    _tie_joins(walk, layout, state)
+
+
+@inner
+def _tie_joins(walk: Codes, layout: Codes, state: Stream) -> None:
+    size = len(walk) // len(layout)
+    for copy in range(len(layout)):
+        source, label, at = layout[copy, 2], layout[copy, 3], (copy + 1) * size - 1
+        walk[at] = RELABELLINGS[label, walk[(source + 1) * size - 1]]
         _mend(walk, at, state)
 
 
@@ -88,26 +103,27 @@ def _change_block(walk: Codes, size: int, centre: int, state: Stream) -> None:
 
 
 @kernel
-def mutate(walk: Codes, plan: Codes, state: Stream) -> None:
+def mutate(walk: Codes, layout: Codes, state: Stream) -> None:
     """Make one to three changes, since one alone seldom leaves the rules of order 0 intact."""
-    size = len(walk) // len(plan)
+    size = len(walk) // len(layout)
     changes = 1 + below(state, 3)
-    if len(plan) > 1 and below(state, 10) == 0:
+    if len(layout) > 1 and below(state, 10) == 0:
         for _ in range(changes + below(state, 2)):
-            _redraw_middle(walk, size * (1 + below(state, len(plan))) - 1, state)
+            _redraw_middle(walk, size * (1 + layout[below(state, len(layout)), 2]) - 1, state)
+        _tie_joins(walk, layout, state)
         return
     centre = below(state, size - 1)
     for _ in range(changes):
         _change_block(walk, size - 1, centre, state)
         reach = 6 if below(state, 2) else size
         centre = (centre + below(state, 2 * reach + 1) - reach) % (size - 1)
-    if len(plan) == 1:
+    if len(layout) == 1:
         # The seam of a walk without copies must not stay in one place.
         cut = 2 * below(state, size // 2)
         _reverse(walk, 0, size - 1)
         _reverse(walk, 0, cut - 1)
         _reverse(walk, cut, size - 1)
-    unfold(walk, plan, state)
+    unfold(walk, layout, state)
 
 
 @inner

@@ -15,8 +15,8 @@ from nvpulse.design.kernels.frame_codes import (
 )
 from nvpulse.design.kernels.scores import Strengths, magnus_error, scratch_for
 from nvpulse.design.kernels.screening import count_held
-from nvpulse.design.searching.annealing.starts import Level
 from nvpulse.design.searching.goals import Goal
+from nvpulse.design.symmetries import Level
 
 
 def symmetrise(

@@ -1,18 +1,21 @@
 """Sequences side by side: their rules, T80 and sensitivity, and maps of their robustness."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 from rich.console import Group, RenderableType
 from rich.text import Text
 
+from nvpulse.design.benches import errors_text
 from nvpulse.design.comparing.comparison import Comparison
 from nvpulse.design.comparing.ranking import Merit
 from nvpulse.design.comparing.robustness import drift_limit
 from nvpulse.report.output import AXIS_COLOURS, new_figure, plot_text
 from nvpulse.report.views.sequences.rules import plain_table
 from nvpulse.sequences import RULE_NAMES
+from nvpulse.simulators.spins.pulse_errors import TYPICAL, ErrorSpread
 from nvpulse.theory import ZERO
 from nvpulse.units import format_frequency, format_time
 
@@ -37,8 +40,8 @@ def terminal(comparison: Comparison) -> RenderableType:
             f"±{100 * error:.2g} %" + "+" * bool(error == drift.rotation_errors[-1]),
         )
     return Group(
-        Text(f"On {comparison.sample}, {comparison.spins} spins, seed {comparison.seed}", "bold"),
-        merit_table(comparison.merits, comparison.merits[0]),
+        Text(f"{_title(comparison)}, seed {comparison.seed}", "bold"),
+        merit_table(comparison.merits, comparison.merits[0], comparison.errors, comparison.lambdas),
         "",
         Text(f"A lone spin keeps 0.8 for {format_time(comparison.longest, 3)} within:", "bold"),
         windows,
@@ -46,21 +49,59 @@ def terminal(comparison: Comparison) -> RenderableType:
     )
 
 
-def merit_table(merits: Sequence[Merit], reference: Merit) -> RenderableType:
+def merit_table(
+    merits: Sequence[Merit], reference: Merit, errors: ErrorSpread, lambdas: Sequence[float]
+) -> RenderableType:
     """One row for each sequence, with ratios to `reference`."""
-    table = plain_table("sequence", "rules", "T80", "ratio", "field", "field·√T80")
+    has_xxz = reference.xxz_error is not None
+    times = ["perfect T80", "typical T80"] if errors else ["T80"]
+    last = ["XXZ error"] if has_xxz else ["field", "field·√T80"]
+    table = plain_table("sequence", "rules", *times, "ratio", *last)
     table.columns[0].overflow = "fold"
+    table.padding = (0, 1, 0, 0)
     for merit in merits:
-        gain = merit.sensitivity / reference.sensitivity if reference.field else math.nan
         table.add_row(
             Text(merit.timed.name),
             rule_marks(merit),
             coherence_text(merit),
-            f"{merit.coherence.time / reference.coherence.time:.3g}×",
-            f"{merit.field:.3f}",
-            f"{gain:.3g}×" if math.isfinite(gain) else f"{merit.sensitivity:.3g} √s",
+            *([typical_text(merit)] if errors else []),
+            f"{merit.expected_t80 / reference.expected_t80:.3g}×",
+            *_last_cells(merit, reference),
         )
-    return Group(table, Text(f"{_MARKS} {_RULE_ORDER}", "dim"))
+    legend = [f"{_MARKS} {_RULE_ORDER}", *_legend(merits, errors)]
+    if has_xxz:
+        legend.append(f"The XXZ error is over λ = {', '.join(f'{value:g}' for value in lambdas)}.")
+    return Group(table, *(Text(line, "dim") for line in legend))
+
+
+def _last_cells(merit: Merit, reference: Merit) -> tuple[str, ...]:
+    if merit.xxz_error is not None:
+        return (f"{merit.xxz_error.value:.3f} ± {merit.xxz_error.error:.3f}",)
+    if not reference.field:
+        return f"{merit.field:.3f}", f"{merit.expected_sensitivity:.3g} √s"
+    gain = merit.expected_sensitivity / reference.expected_sensitivity
+    return f"{merit.field:.3f}", f"{gain:.3g}×"
+
+
+def _legend(merits: Sequence[Merit], errors: ErrorSpread) -> Iterator[str]:
+    if typical := merits[0].typical:
+        yield (
+            f"Typical is the median over {len(typical.values)} benches {benches_text(errors)}. "
+            "Ratios are between typical values."
+        )
+    sizes = [c.size_error / c.time for m in merits if (c := m.coherence).size_error is not None]
+    if largest := max(filter(math.isfinite, sizes), default=0):
+        yield f"± is the sampling error. The error of size is up to {100 * largest:.0f} %."
+
+
+def benches_text(errors: ErrorSpread) -> str:
+    if errors == TYPICAL:
+        return "whose four pulse phases are each off by 0.5 % and 0.5°"
+    return f"with errors of {errors_text(errors).replace(',', ', ')}"
+
+
+def ensemble_text(sample: str, spins: int | None) -> str:
+    return f"{sample}, " + ("the infinite diamond" if spins is None else f"{spins} spins")
 
 
 def rule_marks(merit: Merit) -> str:
@@ -69,24 +110,49 @@ def rule_marks(merit: Merit) -> str:
 
 
 def coherence_text(merit: Merit) -> str:
-    coherence = merit.coherence
-    time = format_time(coherence.time, 3)
-    if not coherence.reached:
-        return f"over {time}"
-    return (
-        f"{time} ± {100 * coherence.error / coherence.time:.1f} %" if coherence.error > 0 else time
-    )
+    return _time_text(merit.coherence.time, merit.coherence.error, merit.coherence.reached)
+
+
+def typical_text(merit: Merit) -> str:
+    """The perfect T80, if the bench was taken as perfect."""
+    if (typical := merit.typical) is None:
+        return coherence_text(merit)
+    return _time_text(typical.value, typical.error, typical.reached)
+
+
+def _time_text(time: float, error: float, reached: bool) -> str:
+    text = format_time(time, 3)
+    if not reached:
+        return f"over {text}"
+    return f"{text} ± {100 * error / time:.2g} %" if error > 0 else text
+
+
+def _title(comparison: Comparison) -> str:
+    spins = None if comparison.is_infinite else comparison.spins
+    return f"On {ensemble_text(comparison.sample, spins)}"
+
+
+def draw(comparison: Comparison, ax: "Axes") -> None:
+    """T80 of each sequence."""
+    _draw_bars(ax, comparison.merits, "T80 (µs)", lambda merit, time: 1e6 * time)
+    _name_rows(ax, comparison.merits)
 
 
 def figure(comparison: Comparison) -> "Figure":
     count = len(comparison.merits)
-    heights = (2.1 + 0.28 * count, 0.4 + 2.5 * math.ceil(count / _MAPS_IN_A_ROW))
+    heights = (2.1 + 0.4 * count, 0.4 + 2.5 * math.ceil(count / _MAPS_IN_A_ROW))
     picture = new_figure(11, sum(heights))
     top, bottom = picture.subfigures(2, height_ratios=heights, squeeze=False).flat
     rules, times, sensitivities = top.subplots(1, 3, sharey=True)
     _draw_rules(rules, comparison.merits)
-    _draw_bars(times, sensitivities, comparison.merits)
-    top.suptitle(f"On {plot_text(comparison.sample)}, {comparison.spins} spins")
+    draw(comparison, times)
+    _draw_bars(
+        sensitivities,
+        comparison.merits,
+        "AC field × √T80 (√µs)",
+        lambda merit, time: merit.field * math.sqrt(1e6 * time),
+    )
+    top.suptitle(plot_text(_title(comparison)))
     _draw_maps(bottom, comparison)
     return picture
 
@@ -98,30 +164,41 @@ def _draw_rules(axes: "Axes", merits: Sequence[Merit]) -> None:
             style = {"●": "full", "◐": "left", "·": "none"}[mark]
             axes.plot(column, row, "x" if mark == "·" else "o", color=colour, fillstyle=style)
     axes.set_xticks(range(len(RULE_NAMES)), RULE_NAMES, rotation=50, ha="right", fontsize=8)
-    axes.set_yticks(range(len(merits)), [plot_text(merit.timed.name[:30]) for merit in merits])
-    axes.set_ylim(len(merits) - 0.5, -0.5)
+    _name_rows(axes, merits)
     axes.set_title("Rules (half full: ideal pulses only)", fontsize=9)
 
 
-def _draw_bars(times: "Axes", sensitivities: "Axes", merits: Sequence[Merit]) -> None:
-    rows = range(len(merits))
-    for axes, title, values in (
-        (times, "T80 (µs)", [(1e6 * m.coherence.time, 1e6 * m.coherence.error) for m in merits]),
-        (
-            sensitivities,
-            "AC field × √T80 (√µs)",
-            [(1e3 * m.sensitivity, 1e3 * m.sensitivity_error) for m in merits],
-        ),
-    ):
-        sizes, errors = zip(*values, strict=True)
-        bars = axes.barh(rows, sizes, 0.6, xerr=errors, color=AXIS_COLOURS["x"])
+def _name_rows(axes: "Axes", merits: Sequence[Merit]) -> None:
+    axes.set_yticks(range(len(merits)), [plot_text(merit.timed.name[:30]) for merit in merits])
+    axes.set_ylim(len(merits) - 0.5, -0.5)
+
+
+def _draw_bars(
+    axes: "Axes", merits: Sequence[Merit], title: str, size: Callable[[Merit, float], float]
+) -> None:
+    """A bar for the perfect bench and one for typical ones. `size` is a bar's length for a T80."""
+    series = {"perfect": [(c.time, c.error, c.reached) for c in (m.coherence for m in merits)]}
+    if typical := [(t.value, t.error, t.reached) for m in merits if (t := m.typical)]:
+        series["typical"] = typical
+    for place, (label, rows) in enumerate(series.items()):
+        sizes = [size(m, time) for m, (time, _, _) in zip(merits, rows, strict=True)]
+        tops = [size(m, time + error) for m, (time, error, _) in zip(merits, rows, strict=True)]
+        bars = axes.barh(
+            np.arange(len(rows)) + 0.4 * (place - (len(series) - 1) / 2),
+            sizes,
+            0.38,
+            xerr=np.subtract(tops, sizes),
+            color=AXIS_COLOURS["x"] if place == len(series) - 1 else "0.75",
+            label=f"{label} bench",
+        )
         labels = [
-            "≥ " * (not merit.coherence.reached) + f"{float(f'{size:.3g}'):g}"
-            for merit, size in zip(merits, sizes, strict=True)
+            "≥ " * (not reached) + f"{float(f'{length:.3g}'):g}"
+            for (_, _, reached), length in zip(rows, sizes, strict=True)
         ]
         axes.bar_label(bars, labels, padding=3, fontsize=8)
-        axes.margins(x=0.15)
-        axes.set_title(title, fontsize=9)
+    axes.margins(x=0.15)
+    axes.set_title(title, fontsize=9)
+    axes.legend(frameon=False, fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
 
 
 def _draw_maps(part: "SubFigure", comparison: Comparison) -> None:

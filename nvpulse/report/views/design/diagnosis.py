@@ -12,6 +12,7 @@ from nvpulse.report.views.sequences.rules import heading, plain_table, vector
 from nvpulse.units import format_frequency
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _COLUMNS = ("exact", "order 0", "order 1", "order 2")
@@ -30,17 +31,21 @@ def terminal(diagnosis: Diagnosis) -> RenderableType:
 
 
 def figure(diagnosis: Diagnosis) -> "Figure":
-    errors = dict(sorted(_errors(diagnosis, 24).items()))
     picture = new_figure(10, 4.5)
-    panel, places = picture.subplots(), np.arange(len(errors))
+    draw(diagnosis, picture.subplots())
+    return picture
+
+
+def draw(diagnosis: Diagnosis, ax: "Axes") -> None:
+    errors = dict(sorted(_errors(diagnosis, 24).items()))
+    places = np.arange(len(errors))
     for k, (label, colour) in enumerate(zip(_COLUMNS, ("0.2", "C2", "C0", "C1"), strict=True)):
         heights = [values[k] for values in errors.values()]
-        panel.bar(places + (k - 1.5) / 5, heights, 0.2, label=label, color=colour)
-    panel.axhline(0, color="0.5", linewidth=0.6)
-    panel.set_xticks(places, list(errors), fontsize=8)
-    panel.set(ylabel="coefficient less the target (Hz)", title=plot_text(diagnosis.timed.name))
-    panel.legend(frameon=False)
-    return picture
+        ax.bar(places + (k - 1.5) / 5, heights, 0.2, label=label, color=colour)
+    ax.axhline(0, color="0.5", linewidth=0.6)
+    ax.set_xticks(places, list(errors), fontsize=8)
+    ax.set(ylabel="coefficient less the target (Hz)", title=plot_text(diagnosis.timed.name))
+    ax.legend(frameon=False)
 
 
 def _errors(diagnosis: Diagnosis, most: int) -> dict[str, tuple[float, ...]]:

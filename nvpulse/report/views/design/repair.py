@@ -6,7 +6,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from nvpulse.design.repairing.repair import Option, Repair
-from nvpulse.report.views.design.comparison import coherence_text
+from nvpulse.report.views.design.comparison import benches_text, typical_text
 from nvpulse.report.views.sequences.rules import plain_table
 from nvpulse.theory import ZERO
 from nvpulse.units import format_time
@@ -49,13 +49,17 @@ def _coherence(repair: Repair) -> RenderableType:
     named = [("before", repair.before), ("after", repair.after)]
     for name, option in (*named, *(("not taken", other) for other in repair.others)):
         table.add_row(name, *_cells(option))
-    return table
+    if not repair.errors:
+        return table
+    return Group(
+        table, Text(f"T80 is the median over benches {benches_text(repair.errors)}.", "dim")
+    )
 
 
 def _cells(option: Option) -> Iterator[str]:
     yield from (str(option.copies), str(len(option.changes)))
     yield format_time(option.merits[0].timed.period, 3)
-    yield from map(coherence_text, option.merits)
+    yield from map(typical_text, option.merits)
 
 
 def _verdict(repair: Repair) -> Text:

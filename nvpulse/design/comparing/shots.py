@@ -1,0 +1,85 @@
+"""T80 as a dry run reads it, through preparation and readout pulses that share the bench's errors.
+
+Nothing is compiled or emulated, which makes it quick enough to try many errors.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from nvpulse.sequences import Pulse, Sequence, TimedSequence
+from nvpulse.simulators.spins import Drive, Loop, Run, Sample, Segment, cycle_drive, evolve
+from nvpulse.simulators.spins.numerics import Numerics
+from nvpulse.simulators.spins.pulse_errors import PulseErrors
+from nvpulse.types import Reals
+
+
+def shot_polarization(
+    timed: TimedSequence,
+    periods: list[int],
+    sample: Sample,
+    numerics: Numerics,
+    errors: PulseErrors,
+    detuning: float,
+) -> Reals:
+    """After each count of `periods`: half the difference of the two readout signs, averaged over
+    the starts along x, y and z."""
+    head, middle, tail = _cut_in_gaps(cycle_drive(timed))
+    # Room for a slow edge. The spins lie along z there, or no longer matter.
+    rest = (Segment(2 * errors.rise_time),) if errors.rise_time else ()
+
+    @cache
+    def played(piece: Drive) -> Drive:
+        return errors.played(piece) if piece else ()
+
+    shifted = played(middle + tail + head)
+    last_middle = _until(shifted, sum(segment.duration for segment in middle))
+    ends = [
+        (_turn(timed, axis, 90), _turn(timed, sign * axis, -90))
+        for axis in timed.sequence.rotation_after(0).T
+        for sign in (1, -1)
+    ]
+    runs = []
+    for cycles in (count * timed.period_cycles for count in periods):
+        for first, last in ends:
+            drive = played(rest + first + last + rest)
+            if cycles:
+                body = (Loop(shifted, cycles - 1), Loop(last_middle, 1))
+                drive = (*played(rest + first + head), *body, *played(tail + last + rest))
+            runs.append(Run(drive, detuning=detuning))
+    readings = evolve(sample, runs, **numerics.keywords).mean.reshape(len(periods), -1, 2)
+    return (readings[..., 0] - readings[..., 1]).mean(axis=1) / 2
+
+
+def _cut_in_gaps(cycle: Drive) -> tuple[tuple[Segment, ...], ...]:
+    """The cycle in three, cut in the middle of its first and last gap.
+
+    A pulse's edges and the switch hardly reach that far, so the parts can be played one by one.
+    """
+    halves: list[Segment] = []
+    cuts = []
+    for segment in cycle:
+        assert isinstance(segment, Segment)
+        if segment.angle:
+            halves.append(segment)
+        else:
+            halves += [Segment(segment.duration / 2)] * 2
+            cuts.append(len(halves) - 1)
+    first, last = (cuts[0], cuts[-1]) if cuts else (0, len(halves))
+    return tuple(halves[:first]), tuple(halves[first:last]), tuple(halves[last:])
+
+
+def _until(drive: Drive, time: float) -> Drive:
+    durations = np.array([segment.duration for segment in drive if isinstance(segment, Segment)])
+    return drive[: np.searchsorted(np.cumsum(durations) - durations / 2, time)]
+
+
+def _turn(like: TimedSequence, direction: Reals, lead: float) -> Drive:
+    """The pulse from +z to `direction` if its phase leads by 90°, and back if by −90°."""
+    x, y, z = direction.round(12) + 0.0
+    angle = round(math.degrees(math.atan2(math.hypot(x, y), z)), 9)
+    if not angle:
+        return ()
+    pulse = Pulse(angle, round(math.degrees(math.atan2(y, x)), 9) + lead)
+    return cycle_drive(Sequence((pulse,)).timed(like.tau, like.t90, shape=like.shape))

@@ -1,0 +1,387 @@
+"""How large each error of a bench may be before it halves T80, or doubles the XXZ error."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from nvpulse.design.benches import UNMEASURED, absent_errors, calibrated_errors, full_bench
+from nvpulse.design.comparing.ranking import timed_for
+from nvpulse.design.comparing.shots import shot_polarization
+from nvpulse.design.comparing.typical import XxzTarget, reachable_lambdas
+from nvpulse.display import Plottable
+from nvpulse.errors import InputError
+from nvpulse.sequences import SQUARE, SequenceLike, TimedSequence
+from nvpulse.simulators.executor import Scheduler, open_executor
+from nvpulse.simulators.spins import Sample, SampleLike, load_sample, t80
+from nvpulse.simulators.spins.dynamics import T80_LEVEL, first_crossing
+from nvpulse.simulators.spins.numerics import Numerics
+from nvpulse.simulators.spins.pulse_errors import PulseErrors
+from nvpulse.theory import xxz as engineer_xxz
+from nvpulse.theory.timing import Timing
+from nvpulse.types import Progress
+from nvpulse.units import format_time, nanoseconds
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from nvpulse.drivers import Bench
+
+USUAL_SWITCH = (5e-9, 5e-9)
+"""Without a bench, the microwave switch is open for this long before and after each pulse."""
+_SIGNS = {"+": 1, "−": -1}
+_FIRST_SHARE_OF_LIMIT = 1 / 32
+_SMALLEST_SHARE_OF_LIMIT = 1e-6
+_TIMES = 20
+_MOST_HARM = 20.0
+_LEAST_START = 0.85
+_PRECISION = 1.15
+"""The ratio of two sizes between which a tolerance is interpolated."""
+
+Harm = Callable[[PulseErrors, float], float]
+"""For pulse errors and a detuning: by what factor T80 falls, or the XXZ error grows."""
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of error: the `ways` it can go, as multiples of its size, and the largest size tried.
+
+    `limit` takes t90. `calibration` is the protocol of `nvpulse run` that measures the error.
+    """
+
+    label: str
+    ways: Mapping[str, Any]
+    limit: Callable[[float], float]
+    calibration: str | None
+
+
+KINDS = {
+    "gain": Kind("I/Q gain", _SIGNS, lambda _: 0.3, "pulse-error"),
+    "skew_deg": Kind("I/Q skew", _SIGNS, lambda _: 20.0, "pulse-error"),
+    "offset": Kind(
+        "offset", {"+I": 1, "−I": -1, "+Q": 1j, "−Q": -1j}, lambda _: 0.3, "pulse-error"
+    ),
+    "asymmetry": Kind(
+        "+/− asymmetry",
+        {"+x +y": 1 + 1j, "−x −y": -1 - 1j, "+x −y": 1 - 1j, "−x +y": -1 + 1j},
+        lambda _: 0.3,
+        "pulse-error",
+    ),
+    "rotation": Kind("rotation error", _SIGNS, lambda _: 0.3, "pulse-error"),
+    "detuning_hz": Kind("detuning", _SIGNS, lambda t90: 1 / (4 * t90), "ramsey"),
+    "rise_time_s": Kind("rise time", {"": 1}, lambda t90: 2 * t90, None),
+}
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The least `size` of one error that does harm, or None if none up to `limit` does.
+
+    `way` is the sign that does it first. `curve` holds (size, harm) for the sizes tried that way.
+    """
+
+    size: float | None
+    way: str
+    limit: float
+    curve: tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tolerances(Plottable):
+    """How good a bench must be for one sequence on one sample.
+
+    Attributes:
+        by_error: Each error's tolerance, with the curve that it was read from.
+        is_xxz: Whether harm is a doubled XXZ error, and not a halved T80.
+        perfect: T80 in seconds, or the XXZ error, on a perfect bench.
+        bench: The name of the bench, if one was given.
+        calibrated: The standard errors of that bench's saved calibrations.
+        absent: Errors that its wiring rules out.
+
+    Examples:
+        >>> found = nv.tolerances("xy8", "pair")
+        >>> found.is_xxz, sorted(found.tolerances)[:2]
+        (False, ['asymmetry', 'detuning_hz'])
+    """
+
+    _view = "design.tolerances"
+
+    timed: TimedSequence
+    sample: str
+    by_error: Mapping[str, Tolerance]
+    is_xxz: bool
+    perfect: float
+    bench: str | None
+    calibrated: Mapping[str, float]
+    absent: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def tolerances(self) -> dict[str, float | None]:
+        """The size of each error that does harm, relative unless the key names a unit."""
+        return {name: each.size for name, each in self.by_error.items()}
+
+    @property
+    def bench_errors(self) -> dict[str, float]:
+        """What the calibrations leave of each error; a typical size where there is none."""
+        known = {} if self.bench is None else {**UNMEASURED, **self.calibrated}
+        return {name: size for name, size in known.items() if name not in self.absent}
+
+    @property
+    def shares_used(self) -> dict[str, float]:
+        """Each of `bench_errors` as a share of its tolerance."""
+        sizes = self.tolerances
+        return {
+            name: error / (sizes[name] or math.inf) for name, error in self.bench_errors.items()
+        }
+
+    @property
+    def improve_first(self) -> str | None:
+        """The error that uses most of its tolerance; None without a bench, or if none matters."""
+        shares = self.shares_used
+        return max(shares, key=shares.__getitem__) if any(shares.values()) else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything as JSON.
+
+        Examples:
+            >>> nv.tolerances("xy8", "pair").to_dict()["measure"]
+            't80'
+        """
+        worst = self.improve_first
+        return {
+            "sequence": self.timed.name,
+            "sample": self.sample,
+            "tau_ns": nanoseconds(self.timed.tau),
+            "t90_ns": nanoseconds(self.timed.t90),
+            "measure": "xxz_error" if self.is_xxz else "t80",
+            **({"xxz_error": self.perfect} if self.is_xxz else {"t80_ns": self.perfect * 1e9}),
+            "tolerances": self.tolerances,
+            "details": {
+                name: {"way": each.way, "largest_tried": each.limit, "curve": each.curve}
+                for name, each in self.by_error.items()
+            },
+            "bench": self.bench,
+            "calibration_errors": dict(self.calibrated),
+            "shares_used": self.shares_used,
+            "improve_first": worst and {"error": worst, "calibration": KINDS[worst].calibration},
+            "notes": list(self.notes),
+        }
+
+    def __repr__(self) -> str:
+        return f"<Tolerances of {self.timed.name!r} on {self.sample!r}>"
+
+
+def tolerances(
+    sequence: SequenceLike,
+    sample: SampleLike = "dense-nv",
+    *,
+    bench: "str | Path | Bench | None" = None,
+    xxz: bool = False,
+    spins: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    scheduler: Scheduler = None,
+    progress: Progress | None = None,
+    **timing: Unpack[Timing],
+) -> Tolerances:
+    """The size of each error of a bench that halves T80, or doubles the XXZ error.
+
+    The errors act one at a time, each with its worst sign, and all sizes meet the same draws. With
+    Q as the y drive, they are: `gain` (Q over I, less 1), `skew_deg` (Q's axis, less 90°), `offset`
+    (on I or Q while the switch is open, as a share of the strongest pulse), `asymmetry` (+ pulses
+    less − pulses), `rotation` (of all pulses), `detuning_hz`, and `rise_time_s` (10 % to 90 %).
+    T80 is read as in a dry run, so they spoil the pulses that prepare and read the spins too.
+
+    Args:
+        sequence: A name, a path, a `Sequence` or a `TimedSequence`.
+        sample: A name, a path or a `Sample`. Its τ and t90 serve where no others are given.
+        bench: Sets the grid, the pulse shape and the switch, and its calibrations' errors are put
+            beside the tolerances. Without one, the switch is open within 5 ns of each pulse.
+        xxz: Judge by the XXZ error over λ = −0.4, 0, 0.5 and 1. A sequence that is engineered
+            already is always judged by the XXZ error at its own target.
+        spins: An isolated cube of this many, instead of the infinite diamond.
+        draws: How many are averaged at each size.
+        seed: Of the draws.
+        scheduler: The address or client of a Dask cluster.
+        progress: Called with the work done and the whole.
+        **timing: As for `timed`.
+
+    Examples:
+        >>> nv.tolerances("droid-r2d2", "pair").tolerances["gain"] < 0.05
+        True
+    """
+    loaded, rig = load_sample(sample), None if bench is None else full_bench(bench)
+    timed = timed_for(sequence, loaded, rig.shape if rig else SQUARE, **timing)
+    if timed.t90 == 0 or not timed.sequence.pulses:
+        raise InputError(f"{timed.name} needs pulses that take time to have tolerances. See --t90.")
+    if timed.kept_disorder:
+        raise InputError(
+            "Kept disorder dephases on purpose, so it has no tolerances. Leave it out."
+        )
+    timings = [timed] if timed.target else []
+    if xxz and not timings:
+        timings = [engineer_xxz(timed, value) for value in reachable_lambdas(timed)]
+    notes = list(timed.sequence.notes)
+    if xxz and not timed.target:
+        notes.append(f"λ = {', '.join(f'{float(v):g}' for v in reachable_lambdas(timed))}.")
+    switch: tuple[float, float] | None = USUAL_SWITCH
+    if rig is not None:
+        timed, *timings = (rig.on_grid(each).timed for each in (timed, *timings))
+        wire = rig.settings.wiring.switch
+        switch = wire and (float(wire.before), float(wire.after))
+    by_error = {}
+    with open_executor(scheduler) as executor:
+        numerics = Numerics(seed=seed, spins=spins, draws=draws, scheduler=executor)
+        numerics = replace(numerics, size_error=False)
+        perfect, harm = (
+            _xxz_harm(timings, loaded, numerics)
+            if timings
+            else _t80_harm(timed, loaded, numerics, notes)
+        )
+        meter = _Meter(progress)
+        for name, kind in KINDS.items():
+            by_error[name] = _tolerance(
+                meter.counting(name, _by_size(harm, name, switch)), kind, float(timed.t90)
+            )
+            meter.finish(name)
+    return Tolerances(
+        timed=timed,
+        sample=loaded.name,
+        by_error=by_error,
+        is_xxz=bool(timings),
+        perfect=perfect,
+        bench=rig and rig.name,
+        calibrated={} if rig is None else calibrated_errors(rig),
+        absent=absent_errors(rig),
+        notes=tuple(notes),
+    )
+
+
+def _t80_harm(
+    timed: TimedSequence, sample: Sample, numerics: Numerics, notes: list[str]
+) -> tuple[float, Harm]:
+    """As a dry run reads T80; with ideal preparation and readout if that cannot tell."""
+    ideal = t80(timed, sample, **numerics.keywords)
+    if not ideal.reached:
+        raise InputError(
+            f"On a perfect bench {timed.name} never falls to 0.8 on {sample.name}, so there is no "
+            "T80 to halve. Choose a sample with couplings, disorder or a T1."
+        )
+    last = math.ceil(1.2 * ideal.time / float(timed.period))
+    periods = np.unique(np.linspace(0, math.sqrt(last), _TIMES) ** 2 // 1).astype(int).tolist()
+    periods = sorted({*periods, last})
+    times = np.array(periods) * float(timed.period)
+    polarization = partial(shot_polarization, timed, periods, sample, numerics)
+    start = (unharmed := polarization(PulseErrors(), 0.0))[0]
+    perfect = first_crossing(times, unharmed)
+
+    def harm_of_shots(errors: PulseErrors, detuning: float) -> float:
+        assert perfect is not None
+        values = polarization(errors, detuning)
+        if values[0] <= T80_LEVEL:
+            return _MOST_HARM
+        return min(perfect / (first_crossing(times, values) or times[-1]), _MOST_HARM)
+
+    def harm_of_cycles(errors: PulseErrors, detuning: float) -> float:
+        detuned = sample.replace(detuning=sample.detuning + detuning)
+        return ideal.time / t80(timed, detuned, errors=errors, **numerics.keywords).time
+
+    if perfect and start > _LEAST_START and timed.sequence.cycles_per_period:
+        notes.append(
+            "T80 is as a dry run reads it, through real preparation and readout pulses. With ideal "
+            f"ones it is {format_time(ideal.time, 3)}."
+        )
+        return perfect, harm_of_shots
+    notes.append(
+        f"Preparation and readout are taken as ideal. Real pulses alone would leave {start:.2f}."
+    )
+    return ideal.time, harm_of_cycles
+
+
+def _xxz_harm(
+    timings: list[TimedSequence], sample: Sample, numerics: Numerics
+) -> tuple[float, Harm]:
+    target = XxzTarget(timings, sample, numerics)
+    perfect = target.error(None)
+    return perfect, lambda errors, detuning: target.error(errors, detuning) / perfect
+
+
+def _by_size(harm: Harm, name: str, switch: tuple[float, float] | None) -> Callable[[Any], float]:
+    def of_size(size: Any) -> float:
+        if name == "detuning_hz":
+            return harm(PulseErrors(), size)
+        value = (size.real, size.imag) if name == "asymmetry" else size
+        return harm(PulseErrors.of(**{name: value}, switch=switch), 0.0)
+
+    return of_size
+
+
+def _tolerance(harm: Callable[[Any], float], kind: Kind, t90: float) -> Tolerance:
+    """Each further way is tried at the least size so far, and followed only if it does harm."""
+    limit, best = kind.limit(t90), None
+    for way, factor in kind.ways.items():
+        curve: dict[float, float] = {}
+
+        @cache
+        def at(size: float, factor: Any = factor, curve: dict[float, float] = curve) -> float:
+            return curve.setdefault(size, harm(factor * size))
+
+        known = best and best.size
+        if known and at(known) < 2:
+            continue
+        size = least_harmful(at, known or _FIRST_SHARE_OF_LIMIT * limit, limit)
+        if best is None or (size is not None and size < (known or math.inf)):
+            best, harm_of_best, points = Tolerance(size, way, limit, ()), at, curve
+    assert best is not None
+    if best.size and min(points) > best.size / 3:
+        harm_of_best(best.size / 3)  # The picture should show the onset too.
+    return replace(best, curve=tuple(sorted(points.items())))
+
+
+def least_harmful(harm: Callable[[float], float], first: float, limit: float) -> float | None:
+    """Where `harm` rises through 2, searched outwards from `first` and no further than `limit`."""
+    low = high = first
+    while harm(low) >= 2:
+        if low < _SMALLEST_SHARE_OF_LIMIT * limit:
+            return low
+        low, high = low / 2, low
+    while harm(high) < 2:
+        if high >= limit:
+            return None
+        low, high = high, min(2 * high, limit)
+    while high > _PRECISION * low:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if harm(middle) < 2 else (low, middle)
+    share = math.log(2 / harm(low)) / math.log(harm(high) / harm(low))
+    return low * (high / low) ** share
+
+
+class _Meter:
+    """Progress in simulations. An error takes about eight, and those of a rise time cost more."""
+
+    def __init__(self, progress: Progress | None) -> None:
+        self.progress, self.finished = progress, 0.0
+        self.costs = {name: 4.0 if name == "rise_time_s" else 1.0 for name in KINDS}
+
+    def counting(self, name: str, work: Callable[[Any], float]) -> Callable[[Any], float]:
+        calls = 0
+
+        def counted(size: Any) -> float:
+            nonlocal calls
+            self._report(self.finished + self.costs[name] * min(calls / 8, 0.95))
+            calls += 1
+            return work(size)
+
+        return counted
+
+    def finish(self, name: str) -> None:
+        self.finished += self.costs[name]
+        self._report(self.finished)
+
+    def _report(self, done: float) -> None:
+        if self.progress is not None:
+            self.progress(done, sum(self.costs.values()))

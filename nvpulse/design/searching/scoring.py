@@ -1,0 +1,74 @@
+"""The world that a search scores in: its benches, its ensemble, and its range of λ."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+from nvpulse.design.benches import ErrorsLike, Player, choose_errors, errors_text
+from nvpulse.design.comparing.typical import reachable_lambdas
+from nvpulse.errors import InputError
+from nvpulse.sequences import TimedSequence
+from nvpulse.simulators.spins import Sample
+from nvpulse.simulators.spins.pulse_errors import ErrorSpread
+from nvpulse.units import Value, exact, format_exact
+
+Lambdas = str | Iterable[Value]
+
+_MOST_LAMBDAS = 16
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """`spins` makes an ensemble an isolated cube. `lambdas` is None unless the preset is xxz."""
+
+    errors: ErrorSpread
+    spins: int | None
+    lambdas: tuple[Fraction, ...] | None
+
+    @property
+    def ranks_by_xxz_error(self) -> bool:
+        """With λ = 0 alone, T80 says the same and is quicker."""
+        return any(self.lambdas or ())
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """As a checkpoint and a command line hold it."""
+        lambdas = self.lambdas and ",".join(map(format_exact, self.lambdas))
+        return {"errors": errors_text(self.errors), "spins": self.spins, "lambdas": lambdas}
+
+    def ensemble(self, sample: Sample) -> Sample:
+        return sample if self.spins is None else sample.replace(spins=self.spins)
+
+
+def choose_scoring(
+    sample: Sample,
+    bench: Player | None,
+    xxz_rival: TimedSequence | None,
+    begun_with: Mapping[str, Any],
+    *,
+    errors: ErrorsLike | None,
+    spins: int | None,
+    lambdas: Lambdas | None,
+) -> Scoring:
+    """What is given; else what a resumed search was `begun_with`; else the defaults.
+
+    `xxz_rival` is there for the xxz preset, whose default λ stay within that sequence's reach.
+    """
+    errors = begun_with.get("errors") if errors is None else errors
+    spins = begun_with.get("spins") if spins is None else sample.spin_count(spins)
+    if xxz_rival is None:
+        if lambdas is not None:
+            raise InputError("--lambdas goes with --preset xxz.")
+        return Scoring(choose_errors(errors, bench), spins, None)
+    lambdas = begun_with.get("lambdas") if lambdas is None else lambdas
+    chosen = reachable_lambdas(xxz_rival) if lambdas is None else parse_lambdas(lambdas)
+    return Scoring(choose_errors(errors, bench), spins, chosen)
+
+
+def parse_lambdas(lambdas: Lambdas) -> tuple[Fraction, ...]:
+    given = lambdas.split(",") if isinstance(lambdas, str) else lambdas
+    values = [exact(v, "--lambdas") for v in (given if isinstance(given, Iterable) else [given])]
+    if not 1 <= len(values) <= _MOST_LAMBDAS:
+        raise InputError(f"--lambdas: give from 1 to {_MOST_LAMBDAS} values, like -0.4,0,0.5,1.")
+    return tuple(sorted(set(values)))

@@ -1,0 +1,135 @@
+"""Each error's tolerance beside what a bench's calibrations leave, and its harm by size."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from rich.console import Group, RenderableType
+from rich.text import Text
+
+from nvpulse.design.comparing.tolerances import KINDS, Tolerances
+from nvpulse.report.output import AXIS_COLOURS, new_figure, plot_text
+from nvpulse.report.views.sequences.rules import heading, plain_table
+from nvpulse.units import format_frequency, format_time
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_PLOT_UNITS = {"skew_deg": (1, "°"), "detuning_hz": (1e-6, "MHz"), "rise_time_s": (1e9, "ns")}
+_BRACKETS = "A size in brackets was never measured on this bench, and is that of a typical one."
+_NEGLIGIBLE_SHARE = 0.2
+
+
+def terminal(found: Tolerances) -> RenderableType:
+    beside = [] if found.bench is None else ["this bench", "share used"]
+    table = plain_table("error", _harm(found), "worst as", *beside)
+    for name, each in found.by_error.items():
+        if each.size is None:
+            cells = [f"none up to {_size(name, each.limit)}", ""]
+        else:
+            cells = [_size(name, each.size), each.way]
+        table.add_row(KINDS[name].label, *cells, *(_on_bench(found, name) if beside else ()))
+    return Group(
+        heading(found.timed),
+        *map(Text, found.notes),
+        Text(_baseline(found)),
+        "",
+        table,
+        Text("One error at a time. Several together do more harm.", "dim"),
+        *([Text(_BRACKETS, "dim")] if found.bench_errors.keys() - found.calibrated.keys() else []),
+        *([] if found.bench is None else ["", Text(_advice(found), "bold")]),
+    )
+
+
+def figure(found: Tolerances) -> "Figure":
+    picture = new_figure(11, 5.2)
+    *panels, spare = picture.subplots(2, 4, sharey=True).flat
+    for axes, name in zip(panels, found.by_error, strict=True):
+        _draw_curve(axes, found, name)
+    for axes in panels[::4]:
+        axes.set_ylabel(_ratio_label(found))
+    spare.axis("off")
+    entries = {
+        label: handle
+        for axes in panels
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    spare.legend(entries.values(), entries.keys(), loc="center", frameon=False)
+    picture.suptitle(plot_text(f"{found.timed.name}. {_baseline(found)}"))
+    return picture
+
+
+def draw(found: Tolerances, ax: "Axes") -> None:
+    """The errors that are shares of a pulse, in one panel."""
+    for name in found.by_error:
+        if name not in _PLOT_UNITS:
+            sizes, ratios = _curve(found, name)
+            ax.plot(100 * sizes, ratios, "o-", markersize=3, label=KINDS[name].label)
+    ax.axhline(2 if found.is_xxz else 0.5, color="0.6", linewidth=0.8)
+    ax.set(xlabel="size of the error (%)", ylabel=_ratio_label(found))
+    ax.legend(frameon=False)
+
+
+def _curve(found: Tolerances, name: str) -> tuple[np.ndarray, np.ndarray]:
+    sizes, harms = np.transpose([(0, 1), *found.by_error[name].curve])
+    return sizes, harms if found.is_xxz else 1 / harms
+
+
+def _draw_curve(axes: "Axes", found: Tolerances, name: str) -> None:
+    each, (scale, unit) = found.by_error[name], _PLOT_UNITS.get(name, (100, "%"))
+    sizes, ratios = _curve(found, name)
+    axes.plot(scale * sizes, ratios, "o-", markersize=3, color=AXIS_COLOURS["x"], label="simulated")
+    axes.axhline(2 if found.is_xxz else 0.5, color="0.6", linewidth=0.8)
+    if each.size is not None:
+        axes.axvline(scale * each.size, color=AXIS_COLOURS["y"], ls="--", label=_harm(found))
+    if name in found.calibrated:
+        error = scale * found.calibrated[name]
+        axes.axvline(error, color=AXIS_COLOURS["z"], label="the calibration's error")
+    size = "none" if each.size is None else _size(name, each.size)
+    axes.set_title(f"{KINDS[name].label}: {size}", fontsize=10)
+    axes.set(xlabel=f"size ({unit})", xlim=(0, None), ylim=(0, 4 if found.is_xxz else 1.25))
+
+
+def _harm(found: Tolerances) -> str:
+    return "doubles the XXZ error" if found.is_xxz else "halves T80"
+
+
+def _ratio_label(found: Tolerances) -> str:
+    return f"{'XXZ error' if found.is_xxz else 'T80'} / perfect bench's"
+
+
+def _baseline(found: Tolerances) -> str:
+    if found.is_xxz:
+        return f"On {found.sample} and a perfect bench, the XXZ error is {found.perfect:.2g}."
+    return f"On {found.sample} and a perfect bench, T80 is {format_time(found.perfect, 3)}."
+
+
+def _size(name: str, size: float) -> str:
+    if name == "detuning_hz":
+        return format_frequency(size, 2)
+    if name == "rise_time_s":
+        return format_time(size, 2)
+    return f"{size:.2g}°" if name == "skew_deg" else f"{100 * size:.2g} %"
+
+
+def _on_bench(found: Tolerances, name: str) -> tuple[str, str]:
+    if name in found.absent:
+        return "ruled out by its wiring", ""
+    if name not in found.bench_errors:
+        return "not measured", ""
+    size = _size(name, found.bench_errors[name])
+    known = f"± {size}" if name in found.calibrated else f"({size})"
+    return known, f"{100 * found.shares_used[name]:.0f} %"
+
+
+def _advice(found: Tolerances) -> str:
+    name = found.improve_first
+    if name is None:
+        return "No error that a calibration measures does harm here."
+    kind, share = KINDS[name], found.shares_used[name]
+    command = f"`nvpulse run {kind.calibration} --hardware --save`"
+    if name not in found.calibrated:
+        return f"Measure the {kind.label} first, with {command}."
+    if share < _NEGLIGIBLE_SHARE:
+        return f"The calibrations are good enough. The {kind.label} is nearest to its tolerance."
+    return f"Improve the {kind.label} first: repeat {command} with more --repetitions."
