@@ -160,7 +160,7 @@ class PulseBlaster(PulseGenerator, Instrument):
     def examine(self, upload: Upload) -> Iterator[Finding]:
         """The board can only be timed by playing, so this stops it and plays safe levels."""
         library, firmware = self._connection.versions()
-        yield Finding("library", True, f"SpinAPI {library}, firmware {firmware or 'unnumbered'}")
+        yield Finding("firmware", True, f"{firmware or 'unnumbered'}, with SpinAPI {library}")
         yield from self._examine_timing(self._board.limits.min_ticks)
         self.stop()
 

@@ -1,0 +1,37 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nvpulse.cli import options
+from nvpulse.cli.output import emit, progress_bar, report_written
+from nvpulse.experiments.checkup.result import REPORT
+
+
+def command(
+    bench: Annotated[str, typer.Option("--bench", metavar="BENCH", help="The bench file.")],
+    address: options.Addresses = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", help="A report with versions and traffic (.txt)."),
+        options.Writes(REPORT),
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Make first contact with a bench's instruments, with laser and microwaves off.
+
+    It checks libraries, connections, models, options, clocks and limits, uploads a dark program,
+    and has the detector count its gates. It exits 1 if a check fails.
+
+    \b
+    Examples:
+      nvpulse doctor --bench my-bench.yaml
+      nvpulse doctor --bench my-bench.yaml -o report.txt
+    """
+    from nvpulse.experiments.checkup.examination import doctor
+
+    with progress_bar("Checking") as progress:
+        checkup = doctor(bench, address or (), progress=progress)
+    if output:
+        report_written(checkup.save(output))
+    emit(checkup, as_json, passed=checkup.passed)
