@@ -25,7 +25,6 @@ from nvpulse.experiments.analysis.line_shape import (
 from nvpulse.sequences.spinors import Spinor, in_turn, rotation
 from nvpulse.simulators.spins.sample import HYPERFINE_LINES
 from nvpulse.types import Reals
-from nvpulse.units import format_frequency
 
 Values = Mapping[str, float]
 
@@ -289,10 +288,9 @@ def _with_neighbour(
 
 
 def neighbour_notes(solution: Solution) -> tuple[str, ...]:
-    offsets = [abs(solution.values[f"offset{end}"]) for end in neighbours(solution.values)]
-    if not offsets:
+    if not neighbours(solution.values):
         return ()
     return (
-        f"The pulses also drive spins about {format_frequency(min(offsets), 2)} away, which the "
-        "fit allows for. Sequences do not: lower the drive, or raise the bias field.",
+        "The pulses also drive another resonance, which this fit allows for and sequences do not. "
+        "A wide odmr scan shows it. Lower the drive, or raise the bias field.",
     )

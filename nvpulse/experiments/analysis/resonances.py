@@ -10,7 +10,7 @@ from scipy.special import voigt_profile
 
 from nvpulse.experiments.analysis import gate
 from nvpulse.experiments.analysis.ensemble import LINE_PENALTY
-from nvpulse.experiments.analysis.fitting import Solution, Unknown, solve
+from nvpulse.experiments.analysis.fitting import SIGNIFICANT, Solution, Unknown, solve
 from nvpulse.experiments.analysis.line_shape import Broadening
 from nvpulse.simulators.spins.sample import HYPERFINE_LINES
 from nvpulse.types import Reals
@@ -119,7 +119,7 @@ def _lines_of(scan: Scan, hyperfine: str) -> list[Solution]:
         if more is best or more.chi_squared > best.chi_squared - LINE_PENALTY / 2:
             break
         best = more
-    best = _pruned(scan, best)
+    best = _fewest(scan, _pruned(scan, best))
     lines = HYPERFINE_LINES[hyperfine]
     is_resolved = len(lines) > 1 and scan.half_width(best.values) < lines[1] - lines[0]
     shifts = (lines[0] - lines[1], lines[1] - lines[0]) if is_resolved else ()
@@ -135,7 +135,7 @@ def _first_lines(scan: Scan, hyperfine: str) -> dict[str, float]:
     """The width that suits the strongest line, and the clear peaks of that width."""
     baseline = 0.0 if scan.duration else float(np.quantile(scan.y, 0.25))
     widest = max(float(np.ptp(scan.x)) / 8, scan.resolution)
-    widths = np.geomspace(scan.resolution / (5 if scan.duration else 1.5), widest, 7)
+    widths = np.geomspace(scan.resolution * (0.2 if scan.duration else 1.5), widest, 7)
     shapes = [Broadening(hyperfine, width**2 / 2, width / 4) for width in widths]
     peaks = [_peaks(scan, each, scan.y - baseline) for each in shapes]
     # Of widths that explain about as much, the narrowest: a wide one may span several lines.
@@ -197,6 +197,21 @@ def _pruned(scan: Scan, solution: Solution) -> Solution:
         return solution
     kept = [k for k in range(len(heights)) if k not in faint]
     return _solved(scan, solution.label, _renumbered(values, kept))
+
+
+def _fewest(scan: Scan, solution: Solution) -> Solution:
+    """Without lines that the scan can do without."""
+    while (lines := count(solution.values)) > 1:
+        heights = [solution.estimate(f"height_{k}") for k in range(lines)]
+        weakest = min(range(lines), key=lambda k: heights[k].value / heights[k].error)
+        if heights[weakest].value > 2 * SIGNIFICANT * heights[weakest].error:
+            break
+        kept = _renumbered(solution.values, [k for k in range(lines) if k != weakest])
+        fewer = _solved(scan, solution.label, kept)
+        if gate.close_to_best([solution, fewer])[0] is solution:
+            break
+        solution = fewer
+    return solution
 
 
 def _renumbered(values: Mapping[str, float], order: list[int]) -> dict[str, float]:

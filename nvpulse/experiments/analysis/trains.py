@@ -1,6 +1,7 @@
 """Trains of π pulses that each amplify one pulse error, and what free spins read after them."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -133,11 +134,13 @@ def solutions(cycles: Reals, y: Reals, error: Reals, pulses: Pulses) -> list[Sol
         points = y[:, :stop], error if is_last else np.hypot(error[:, :stop], 0.004)
         starts = starts or ensemble.search(shots, *points, _guesses(pulses), reach=0.6)
         found, starts = _stage(shots, points, free, starts, is_last)
-        if stop == stages[-2:][0]:
-            more = ensemble.with_neighbours(shots, *points, free, found, held)[len(found) :]
+        if stop in stages[-2:] and (not is_last or found[0].reduced_chi_squared > 2):
+            more = ensemble.with_neighbours(shots, *points, free, found[:1], held)[1:]
             if more:
                 found = ensemble.promising(more, 20)
-                starts = [ensemble.start_of(each, held) for each in found]
+                line = {k: v for k, v in found[0].values.items() if re.search(r"_\d|amplitude", k)}
+                starts = [replace(each, values={**each.values, **line}) for each in starts]
+                starts[0] = ensemble.start_of(found[0], held)
     return found
 
 
@@ -155,7 +158,7 @@ def _stage(
     starts: list[ensemble.Start],
     is_last: bool,
 ) -> tuple[list[Solution], list[ensemble.Start]]:
-    """Solutions, the best first, and the starts that are worth taking to longer trains.
+    """Solutions, the best first, and a start on longer trains for each kind of line.
 
     Pulse errors are costly to vary. So each other kind of line is first tried with those of the
     likeliest, and gets its own only if that could change the outcome.
@@ -168,14 +171,12 @@ def _stage(
     later = [ensemble.start_of(first, errors)]
     for start in starts[1:]:
         tried = refine(of_line, replace(start, values={**start.values, **errors}))
-        behind = (tried.chi_squared - first.chi_squared) / unit
-        if behind < -10 or unit > 2 or (is_last and behind < 2 * gate.RIVAL):
-            tried = refine(free, ensemble.start_of(tried, errors) if unit <= 2 else start)
+        lead = 2 * first.chi_squared if unit > 2 else 2 * gate.RIVAL if is_last else -10
+        if tried.chi_squared < first.chi_squared + lead:
+            tried = refine(free, ensemble.start_of(tried, errors))
             found.append(tried)
         later.append(ensemble.start_of(tried, errors))
-    later.sort(key=lambda start: start.cost)
-    lead = 40 * max(later[0].cost / first.freedom, 1)
-    return ensemble.promising(found, 40), [s for s in later if s.cost < later[0].cost + lead]
+    return ensemble.promising(found, 40), sorted(later, key=lambda start: start.cost)
 
 
 def _stages(cycles: Reals) -> list[int]:
@@ -205,8 +206,8 @@ def _unknowns(shots: ensemble.Experiment) -> dict[str, Unknown]:
         "phase": Unknown(0, 0.01, prior=(0, 0.15)),
         **dict.fromkeys(_BALANCE, Unknown(0, 0.005, -0.4, 0.4, prior=(0, 0.05))),
         "amplitude": Unknown(1, 0.05, 0),
-        "damping": Unknown(0, 1e-3, -0.01, 1),
-        "damping_xy": Unknown(0, 1e-3, -0.002, 1),
+        "damping": Unknown(0, 1e-3, -0.002, 1),
+        "xy_share": Unknown(1, 0.3, 0, 5, prior=(1, 0.7)),
     }
 
 
@@ -215,10 +216,10 @@ def experiment(cycles: Reals, pulses: Pulses, nodes: int) -> ensemble.Experiment
     has_both = np.array([[train.has_both_axes] for train in pulses.trains])
 
     def finish(
-        signal: Reals, amplitude: float, damping: float, damping_xy: float, **_: float
+        signal: Reals, amplitude: float, damping: float, xy_share: float, **_: float
     ) -> Reals:
         # Interactions are a damping for each pulse, which differs when x and y take turns.
-        return amplitude * signal * np.exp(-np.where(has_both, damping_xy, damping) * counts)
+        return amplitude * signal * np.exp(-damping * np.where(has_both, xy_share, 1) * counts)
 
     # The longest trains cancel detuning, so they need no grid as fine as their length.
     duration = (counts.max() + 4) * pulses.t90 + sum(pulses.leaks)

@@ -1,7 +1,7 @@
 """The response to an AC field, against its amplitude or its frequency, and the sensitivity."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
 from functools import partial
 from itertools import permutations
@@ -162,6 +162,17 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
 def _against_amplitude(
     x: Reals, y: Reals, error: Reals, facts: Mapping[str, Any]
 ) -> tuple[Any, Solution, dict[str, Estimate]]:
+    model, solution = fit_amplitudes(x, y, error)
+    estimates = {"slope": solution.estimate("slope", "1/T")}
+    if solution.stands_out("rate"):
+        whole = 2 * math.pi * GYROMAGNETIC_RATIO * facts["duration"]
+        estimates["field_strength"] = solution.derived(lambda rate, **_: rate / whole)
+    return model, solution, estimates
+
+
+def fit_amplitudes(x: Reals, y: Reals, error: Reals) -> tuple[Callable[..., Reals], Solution]:
+    """The model of the response to a growing field, and its solution."""
+
     def model(at: Reals, slope: float, rate: float, offset: float = 0, bend: float = 0) -> Reals:
         return slope * at * np.sinc(rate * at / np.pi) + bend * (1 - np.cos(rate * at)) + offset
 
@@ -191,11 +202,7 @@ def _against_amplitude(
         tolerance=_TOLERANCE,
         advice=_ADVICE,
     )
-    estimates = {"slope": solution.estimate("slope", "1/T")}
-    if solution.stands_out("rate"):
-        whole = 2 * math.pi * GYROMAGNETIC_RATIO * facts["duration"]
-        estimates["field_strength"] = solution.derived(lambda rate, **_: rate / whole)
-    return model, solution, estimates
+    return model, solution
 
 
 def _against_frequency(

@@ -1,0 +1,52 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nvpulse.cli import options
+from nvpulse.cli.output import emit, report_written
+
+
+def command(
+    kind: Annotated[
+        str,
+        typer.Argument(
+            metavar="KIND", help="odmr, rabi, ramsey, echo, t1, decay, disorder-order or ac-sense."
+        ),
+    ],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="qudi's .dat, CSV, xlsx, NumPy or MATLAB.")
+    ],
+    unit: Annotated[
+        str | None, typer.Option("--unit", help="Of the scan, like ns, if the file names none.")
+    ] = None,
+    columns: Annotated[
+        str | None,
+        typer.Option("--columns", metavar="X,Y[,ERROR]", help="By heading, or by number from 1."),
+    ] = None,
+    sheet: Annotated[
+        str | None, typer.Option("--sheet", metavar="NAME", help="The worksheet or variable.")
+    ] = None,
+    line: Annotated[
+        str | None,
+        typer.Option(
+            "--line", metavar="N", help="Of several ODMR lines, this number or frequency."
+        ),
+    ] = None,
+    output: options.PictureOutput = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a trace that other software has saved. A fit that fails says why, and exits 1.
+
+    \b
+    Examples:
+      nvpulse fit odmr pulsed_measurement.dat -o odmr.png
+      nvpulse fit rabi rabi.csv --unit ns --columns 1,3
+    """
+    from nvpulse.experiments.traces import fit
+
+    found = fit(kind, file, unit=unit, columns=columns, sheet=sheet, line=line)
+    if output:
+        found.plot(output)
+        report_written(output)
+    emit(found, as_json, passed=found.passed)

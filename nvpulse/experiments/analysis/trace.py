@@ -1,0 +1,184 @@
+"""A trace from other software: which column is the scan, which the signal, and in what unit."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nvpulse.errors import InputError, quote, suggest
+from nvpulse.files.columns import Column
+from nvpulse.types import Reals
+from nvpulse.units import plain_signs, unit_scale
+
+_ERROR = re.compile(
+    r"(?<![a-z])(?:y?err(?:ors?)?|sigma|std(?:ev|err)?|sd|sem|unc(?:ertainty)?|dy)(?![a-z])|σ|±",
+    re.I,
+)
+_SCAN = re.compile(
+    r"^[xtf]$|controlled|time|tau|τ|delay|duration|length|width|freq|field|amplitude", re.I
+)
+_WORDS = r"[pnum]?(?:s|sec|seconds)|(?:nano|micro|milli)seconds|[kmg]?hz"
+_UNIT = re.compile(
+    rf"(?:[(\[/_ ,]|^(?=\w+$)) ?({_WORDS})[)\]]?$"
+    r"|[(\[/_ ]((?-i:[pnum]T)|(?<=[(\[])(?-i:T))[)\]]?$",
+    re.I,
+)
+_EXAMPLES = {"s": "ns", "Hz": "MHz", "T": "uT"}
+_HOW = "Name the scan, the signal and perhaps its error with --columns, like --columns 1,2,3."
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """`x` is in SI units and rises. `error` is None if the file has none.
+
+    A signal that `is_difference` of two readouts falls to 0, and others to an unknown level.
+    """
+
+    x: Reals
+    y: Reals
+    error: Reals | None
+    label: str
+    is_difference: bool
+    notes: tuple[str, ...]
+
+
+def to_trace(
+    columns: list[Column], si_unit: str, unit: str | None, named: Iterable[str | int] | None
+) -> Trace:
+    """`unit` is that of the scan, and `named` are the columns to take, if the caller says so."""
+    notes: list[str] = []
+    scan, signals, errors = _guessed(columns, notes) if named is None else _named(columns, named)
+    x, written = scan.read()
+    x = x * _scale(x, written or _unit_of(scan.heading), unit, si_unit, notes)
+    y, *subtracted = (_signal(column) for column in signals)
+    y, error = y - sum(subtracted), None
+    if errors:
+        error = np.sqrt(sum(_errors(column) ** 2 for column in errors))
+        if not np.nan_to_num(error).any():
+            notes.append("The errors are all 0, so they were not used.")
+            error = None
+        elif (error == 0).any():
+            raise InputError(f"{errors[0].places[np.argmax(error == 0)]}: an error cannot be 0.")
+    is_whole = np.isfinite([x, y, y if error is None else error]).all(axis=0)
+    if not is_whole.all():
+        first = scan.places[np.argmin(is_whole)].partition(",")[0]
+        notes.append(f"Points with an empty cell were left out: {np.sum(~is_whole)}, from {first}.")
+    order = np.flatnonzero(is_whole)[np.argsort(x[is_whole], kind="stable")]
+    label = " − ".join(column.heading or "signal" for column in signals)
+    error = None if error is None else error[order]
+    return Trace(x[order], y[order], error, label, len(signals) == 2, tuple(notes))
+
+
+def _signal(column: Column) -> Reals:
+    values, unit = column.read()
+    if unit:
+        raise InputError(f"{column.places[0]}: a signal cannot be in {unit}. {_HOW}")
+    return values
+
+
+def _errors(column: Column) -> Reals:
+    values = _signal(column)
+    if (values < 0).any():
+        raise InputError(f"{column.places[np.argmax(values < 0)]}: an error cannot be negative.")
+    return values
+
+
+Roles = tuple[Column, list[Column], list[Column]]
+"""The scan, the signal or two to subtract, and their errors."""
+
+
+def _named(columns: list[Column], named: Iterable[str | int]) -> Roles:
+    words = [str(word).strip() for word in (named.split(",") if isinstance(named, str) else named)]
+    known = {str(number): column for number, column in enumerate(columns, start=1)}
+    known |= {column.heading.lower(): column for column in columns if column.heading}
+    for word in words:
+        if word.lower() not in known:
+            raise InputError(f"it has no column {quote(word)}. {suggest(word, known)}")
+    found = [known[word.lower()] for word in words]
+    if len(found) not in (2, 3) or len(set(found)) < len(found):
+        raise InputError(f"it needs two or three different columns. {_HOW}")
+    return found[0], [found[1]], found[2:]
+
+
+def _guessed(columns: list[Column], notes: list[str]) -> Roles:
+    numbers = [column for column in columns if column.has_numbers]
+    if len(numbers) > 2 and _is_index(numbers[0]):
+        notes.append("The first column only numbers the rows.")
+        numbers = numbers[1:]
+    if not any(column.heading for column in numbers):
+        return _by_position(numbers, notes)
+    errors = [column for column in numbers if _ERROR.search(column.heading)]
+    others = [column for column in numbers if column not in errors]
+    scans = [c for c in others if _unit_of(c.heading)] or [
+        c for c in others if _SCAN.search(c.heading)
+    ]
+    if len(scans) > 1:  # a count rate is in Hz too
+        scans = [column for column in scans if _SCAN.search(column.heading)]
+    signals = [column for column in others if column not in (scans or others)[:1]]
+    names = [column.heading.lower() for column in signals]
+    if names == ["signal", "signal2"] and len(errors) in (0, 2):  # qudi's alternating readout
+        notes.append("Signal2 was subtracted from Signal.")
+    elif len(scans) > 1 or len(signals) != 1 or len(errors) > 1:
+        headings = ", ".join(column.heading or "(none)" for column in columns)
+        raise InputError(f"its columns are {quote(headings)}. {_HOW}")
+    if not scans:
+        _require_scan_first(others)
+    return (scans or others)[0], signals, errors
+
+
+def _is_index(column: Column) -> bool:
+    """As pandas and spreadsheets write it. Without headings, 0, 1, 2 could be the scan itself."""
+    is_named_so = re.fullmatch(r"|#|n|i|no\.?|index|row|point|unnamed: 0", column.heading, re.I)
+    values = column.read()[0] if is_named_so else np.zeros(2)
+    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _by_position(columns: list[Column], notes: list[str]) -> Roles:
+    if len(columns) not in (2, 3):
+        raise InputError(f"it has {len(columns)} columns of numbers and no headings. {_HOW}")
+    _require_scan_first(columns)
+    if len(columns) == 3:
+        signal, third = _signal(columns[1]), _signal(columns[2])
+        # An error is small against the signal, and a second signal or a reference is not.
+        if (
+            np.nanmin(third) < 0
+            or np.nanmedian(third) > (np.nanmax(signal) - np.nanmin(signal)) / 4
+        ):
+            raise InputError(f"its third column may be an error or another signal. {_HOW}")
+        notes.append("The third column was taken as the signal's error.")
+    return columns[0], [columns[1]], columns[2:]
+
+
+def _require_scan_first(columns: list[Column]) -> None:
+    steps = np.diff(columns[0].read()[0])
+    steps = steps[np.isfinite(steps)]
+    if (steps > 0).any() and (steps < 0).any():
+        raise InputError(f"its first column neither rises nor falls, so it may be no scan. {_HOW}")
+
+
+def _unit_of(heading: str) -> str:
+    """Of a time, a frequency or a field. The s of counts/s is none."""
+    found = _UNIT.search(plain_signs(heading).strip())
+    is_rate = re.search(r"(?:counts?|cts|c|photons|\b1) ?/ ?s", heading, re.I)
+    return (found[1] or found[2]) if found and not is_rate else ""
+
+
+def _scale(x: Reals, written: str, given: str | None, si_unit: str, notes: list[str]) -> float:
+    scales = {
+        float(unit_scale(unit, si_unit, place))
+        for unit, place in ((written, "the scan's column"), (given, "--unit"))
+        if unit
+    }
+    if len(scales) > 1:
+        raise InputError(f"its scan is in {written}, not in {given}. Leave out --unit.")
+    if scales:
+        return scales.pop()
+    # In any other unit, these would be terahertz or fractions of a nanosecond.
+    if (si_unit == "Hz" and np.nanmin(x) > 1e9) or (si_unit == "s" and 0 < np.nanmax(x) < 2e-5):
+        notes.append(f"The scan names no unit. Only {si_unit} makes sense of its values.")
+        return 1
+    raise InputError(
+        f"its scan runs from {np.nanmin(x):g} to {np.nanmax(x):g} and names no unit. Give one, "
+        f"like --unit {_EXAMPLES[si_unit]}."
+    )
