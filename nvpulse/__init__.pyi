@@ -20,6 +20,8 @@ from .errors import InstrumentError as InstrumentError
 from .errors import LimitError as LimitError
 from .errors import NvpulseError as NvpulseError
 from .experiments.acquisition.plan import Plan as Plan
+from .experiments.analysis.couplings import Couplings as Couplings
+from .experiments.analysis.couplings import effective_couplings as effective_couplings
 from .experiments.analysis.fitting import Estimate as Estimate
 from .experiments.analysis.fitting import Fit as Fit
 from .experiments.analysis.gate import fit_curve as fit_curve

@@ -1,0 +1,89 @@
+"""The couplings that act beside the nominal ones, and the ideal XXZ curve beside the played one."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from rich import box
+from rich.console import RenderableType
+from rich.table import Table
+
+from nvpulse.experiments.analysis.couplings import Couplings
+from nvpulse.experiments.storage.table import Data
+from nvpulse.report.output import AXIS_COLOURS
+from nvpulse.report.views.measurements import scans
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import SubFigure
+
+_MOST_ROWS = 12
+_MOST_PANELS = 4
+_CURVES = {"x": ("polarization_x", "polarization_y"), "z": ("polarization_z",)}
+
+
+def terminal(couplings: Couplings) -> RenderableType:
+    return table([couplings])
+
+
+def table(rows: Iterable[Couplings]) -> RenderableType:
+    """A long list is thinned evenly."""
+    shown = Table(
+        title="Couplings at order zero, and as they act (mean ± spread over pairs)",
+        title_justify="left",
+        title_style="none",
+        box=box.SIMPLE_HEAD,
+        show_edge=False,
+        pad_edge=False,
+    )
+    for heading in ("λ", "gx, gy, gz", "acting λ", "J ×", "gx", "gy", "gz"):
+        shown.add_column(heading, justify="right", overflow="fold")
+    listed = list(rows)
+    for row in (listed[k] for k in _evenly(len(listed), _MOST_ROWS)):
+        shown.add_row(
+            f"{row.lambda_nominal:z.3f}",
+            " ".join(f"{g:z.2f}" for g in row.nominal),
+            f"{row.lambda_effective:z.3f}",
+            "" if row.strength is None else f"{row.strength:.2f}",
+            *(f"{g:z.2f}±{s:.2f}" for g, s in zip(row.effective, row.spread, strict=True)),
+        )
+    return shown
+
+
+def draw_ideal(axes: "Axes", ideal: Data) -> None:
+    """Over a scan of one dimension."""
+    along = scans.abscissa(ideal, ideal.axes[0])
+    order, (scale, _) = np.argsort(ideal[along.name]), scans.scaled(ideal[along.name], along)
+    for axis, channel in zip(AXIS_COLOURS, ideal.channels, strict=True):
+        x, y = ideal[along.name][order] / scale, ideal[channel.name][order]
+        axes.plot(x, y, ":", lw=1.6, color=AXIS_COLOURS[axis])
+    axes.plot([], [], "k:", lw=1.6, label="ideal XXZ")
+
+
+def draw_slices(area: "SubFigure", data: Data, prediction: Data, ideal: Data) -> None:
+    """A few cuts through a map, each with its points, its prediction and the ideal curve."""
+    rows = np.argsort(data[data.axes[0].name])[_evenly(data.shape[0], _MOST_PANELS)]
+    along, across = (scans.abscissa(data, axis) for axis in data.axes[::-1])
+    scale, label = scans.scaled(data.on_grid(along.name), along)
+    panels = area.subplots(1, len(rows), sharey=True, squeeze=False)[0]
+    for axes, row in zip(panels, rows, strict=True):
+        order = np.argsort(data.on_grid(along.name)[row])
+        x = data.on_grid(along.name)[row, order] / scale
+        for axis, names in _CURVES.items():
+            (y, error), colour = data.mean(*names), AXIS_COLOURS[axis]
+            name = " and ".join(each[-1] for each in names)
+            axes.errorbar(x, y[row, order], error[row, order], fmt="o", ms=3, c=colour, label=name)
+            axes.plot(x, prediction.mean(*names)[0][row, order], "--", lw=1, color=colour)
+            axes.plot(x, ideal.mean(*names)[0][row, order], ":", lw=1.6, color=colour)
+        size, name = scans.scaled(data.on_grid(across.name), across)
+        axes.set_title(f"{name}: {data.on_grid(across.name)[row, 0] / size:z.3g}", fontsize=10)
+        axes.set_xlabel(label)
+        axes.grid(alpha=0.25)
+    panels[0].plot([], [], "k--", lw=1, label="prediction")
+    panels[0].plot([], [], "k:", lw=1.6, label="ideal XXZ")
+    panels[0].set_ylabel("polarization")
+    area.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+
+
+def _evenly(count: int, most: int) -> list[int]:
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
