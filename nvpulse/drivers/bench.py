@@ -35,7 +35,10 @@ class Bench(BenchFile):
         """Open the real instruments. Use it in a `with` block."""
         from nvpulse.drivers.rig import Rig  # QCoDeS is slow to import
 
-        self.require_addresses()
+        used = (path.partition(".")[0] for path in references(self.settings).values())
+        # Another package's driver may need no address.
+        shipped = [n for n in used if self.instruments[n].type.startswith("nvpulse.drivers.")]
+        self.require_addresses([*self.generators, *shipped])
         return Rig(self)
 
 

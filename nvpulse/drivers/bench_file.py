@@ -78,7 +78,11 @@ class BenchFile(Displayable):
         self.build([readout_shot(timed, 4 * timed.period_cycles)])
 
     def with_addresses(self, addresses: str | Iterable[str]) -> Self:
-        """With addresses set, each as `INSTRUMENT=ADDRESS`, or bare for a lone pulse generator."""
+        """A copy of the bench with other addresses.
+
+        Args:
+            addresses: Each as `INSTRUMENT=ADDRESS`, or bare for a lone pulse generator.
+        """
         instruments = dict(self.instruments)
         for text in [addresses] if isinstance(addresses, str) else addresses:
             name, separator, address = text.partition("=")
@@ -91,8 +95,9 @@ class BenchFile(Displayable):
             instruments[name] = instruments[name].model_copy(update={"address": address})
         return replace(self, instruments=instruments)
 
-    def require_addresses(self) -> None:
-        for name in self.generators:
+    def require_addresses(self, names: Iterable[str] | None = None) -> None:
+        """Raise `InputError` unless each of `names`, by default the `generators`, has one."""
+        for name in self.generators if names is None else names:
             entry = self.instruments[name]
             if entry.address is None and "address" not in entry.init:
                 raise InputError(
