@@ -14,6 +14,7 @@ from nvpulse.errors import CheckError, InputError
 from nvpulse.experiments import export
 from nvpulse.experiments.acquisition.batches import Batch, make_batches
 from nvpulse.experiments.acquisition.plan import Plan
+from nvpulse.experiments.analysis.couplings import Couplings, engineered_couplings
 from nvpulse.experiments.analysis.fitting import Fit, FitFailure
 from nvpulse.experiments.analysis.stored_fit import restored_fit
 from nvpulse.experiments.compilation import Compiled
@@ -25,6 +26,7 @@ from nvpulse.experiments.storage.connection import DEFAULT_DATABASE, open_databa
 from nvpulse.experiments.storage.record import Record
 from nvpulse.experiments.storage.stored_run import find_run
 from nvpulse.experiments.storage.table import Data, Quantity, listed
+from nvpulse.simulators.spins import Sample, load_sample
 from nvpulse.types import Reals
 
 
@@ -39,6 +41,8 @@ class Result(Plottable):
         db: That database.
         prediction: The values that `predict` expects.
         note: The operator's own note.
+        predicted_for: The sample of the `prediction`.
+        ideal: What `predict` expects of a sweep's nominal XXZ couplings alone.
 
     Examples:
         >>> with nv.emulate(sample="pair") as lab:
@@ -56,6 +60,8 @@ class Result(Plottable):
     prediction: Data | None = None
     _played: tuple[Plan, tuple[Batch, ...], Bench] | None = None
     note: str = ""
+    predicted_for: Sample | None = None
+    ideal: Data | None = None
 
     def __getitem__(self, name: str) -> Reals:
         return self.data[name]
@@ -119,6 +125,19 @@ class Result(Plottable):
     def rates(self) -> DecayRates | None:
         """The decay rates of a sweep over cycles."""
         return decay_rates(self.data) if self.record.protocol == "sweep" else None
+
+    @cached_property
+    def effective_couplings(self) -> tuple[Couplings, ...]:
+        """For each engineered timing, those that act in the predicted or emulated sample."""
+        simulation, settings = self.record.simulation, self.record.settings
+        sample = self.predicted_for or (simulation and load_sample(simulation["sample"]))
+        aims = (
+            *map(settings.get, ("lambdas", "couplings")),
+            settings.get("sequence", {}).get("target"),
+        )
+        if not (sample and any(aims) and self.can_replay):
+            return ()
+        return engineered_couplings([each.timed for each in self.played[0].timings], sample)
 
     @cached_property
     def played(self) -> tuple[Plan, tuple[Batch, ...], Bench]:
@@ -229,6 +248,9 @@ class Result(Plottable):
             **(self.fit.to_dict() if self.fit else {}),
             **(self._sweep_keys() if record.protocol == "sweep" else {}),
         }
+        if self.effective_couplings:
+            content["effective_couplings"] = [each.to_dict() for each in self.effective_couplings]
+        content |= {"ideal": self.ideal.to_dict()} if self.ideal else {}
         return content | ({"prediction": self.prediction.to_dict()} if self.prediction else {})
 
     def _sweep_keys(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from rich.text import Text
 from nvpulse.experiments.acquisition.durations import format_duration
 from nvpulse.experiments.analysis.fitting import Estimate
 from nvpulse.experiments.result import Result
-from nvpulse.report.views.measurements import fit, measurement_plots, race
+from nvpulse.report.views.measurements import couplings, fit, measurement_plots, race
 from nvpulse.report.views.measurements.fit import with_error
 from nvpulse.report.views.measurements.measurement_plots import title
 from nvpulse.units import format_quantity
@@ -41,6 +41,7 @@ def terminal(result: Result) -> RenderableType:
         Text(title(result), "bold"),
         *(Text(problem, "bold red") for problem in result.problems),
         body,
+        *([Text(), couplings.table(acting)] if (acting := result.effective_couplings) else []),
         *(Text(line, "yellow") for line in (*_rounding(result.record.rounding), *_lambda(result))),
         *map(Text, (*(result.fit.notes if result.fit else ()), *result.record.notes)),
         *map(Text, _account(result)),
