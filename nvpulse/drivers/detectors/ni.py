@@ -26,7 +26,7 @@ from nvpulse.units import format_frequency, format_quantity
 _LARGEST_READ = 2**16  # well under gRPC's 4 MiB for one message
 _BUFFERED_SECONDS = 4
 _SHORTEST_SLEEP = 1e-3
-_SLOWEST_CALL = 3.0  # seconds, on top of the timeout
+_SLOWEST_CALL = 30.0  # seconds on top of the timeout, after which a server counts as lost
 
 
 class _NiDetector(GatedDetector):

@@ -10,6 +10,7 @@ from nvpulse.errors import InputError, InstrumentError, quote
 from nvpulse.extras import import_extra
 
 _ADDRESS = re.compile(r"(?:(?P<server>[\w.\-]+:[0-9]{1,5})/)?(?P<device>[\w\-]+)", re.ASCII)
+_CLEARING = 3.0  # seconds
 
 _OVERFLOW = "overflowed, so gates were lost. Lengthen shot.rest, or free the computer's bus"
 _BUSY = "is busy: another program or task holds it. Close that, test panels in NI MAX included"
@@ -115,7 +116,9 @@ def _open_channel(server: str, patience: float) -> Any:
         """`nidaqmx` sets none, and would wait for ever on a pulled cable."""
 
         def intercept_unary_unary(self, proceed: Any, call: Any, request: Any) -> Any:
-            return proceed(_Call(call.method, patience, call.metadata, call.credentials), request)
+            # Tasks are cleared after Ctrl-C too, and that must not wait long.
+            seconds = _CLEARING if call.method.endswith("ClearTask") else patience
+            return proceed(_Call(call.method, seconds, call.metadata, call.credentials), request)
 
     options = [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1)]
     return grpc.intercept_channel(grpc.insecure_channel(server, options), Deadline())
