@@ -65,7 +65,7 @@ class EmulatedHardware:
         seed = whole_number(seed, "seed", 0, 2**63)
         self.bench = bench = _with_an_srs(bench) if any_source else bench
         self._diamond = (
-            sample if isinstance(sample, Diamond) else Diamond(load_sample(sample), seed)
+            sample if isinstance(sample, Diamond) else Diamond(load_sample(sample), seed=seed)
         )
         self._scenes: dict[tuple[Any, ...], Scene] = {}
         self._stack = contextlib.ExitStack()
