@@ -5,10 +5,12 @@ from .design import Comparison as Comparison
 from .design import Diagnosis as Diagnosis
 from .design import Repair as Repair
 from .design import Search as Search
+from .design import Tolerances as Tolerances
 from .design import compare as compare
 from .design import diagnose as diagnose
 from .design import repair as repair
 from .design import search as search
+from .design import tolerances as tolerances
 from .design.diagnosis import sample_scales as sample_scales
 from .drivers import Bench as Bench
 from .drivers import load_bench as load_bench
@@ -25,6 +27,8 @@ from .experiments.analysis.couplings import effective_couplings as effective_cou
 from .experiments.analysis.fitting import Estimate as Estimate
 from .experiments.analysis.fitting import Fit as Fit
 from .experiments.analysis.gate import fit_curve as fit_curve
+from .experiments.checkup.examination import doctor as doctor
+from .experiments.checkup.result import Checkup as Checkup
 from .experiments.compilation import Compiled as Compiled
 from .experiments.compilation import compile_sequence as compile_sequence
 from .experiments.dry_run import DryRun as DryRun
@@ -46,6 +50,7 @@ from .experiments.storage.amending import recover as recover
 from .experiments.storage.catalogue import RunSummary as RunSummary
 from .experiments.storage.listing import RunList as RunList
 from .experiments.storage.listing import runs as runs
+from .experiments.traces import fit as fit
 from .experiments.upload import Uploaded as Uploaded
 from .experiments.upload import upload as upload
 from .handover import convert as convert
@@ -80,6 +85,7 @@ from .theory import explain as explain
 from .theory import filter_function as filter_function
 from .theory import keep_disorder as keep_disorder
 from .theory import lambda_range as lambda_range
+from .theory import phase_cycle as phase_cycle
 from .theory import sense as sense
 from .theory import tune as tune
 from .theory import xxz as xxz

@@ -2,13 +2,14 @@
 
 import json
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from datetime import timedelta
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import rich.progress
 import typer
@@ -16,6 +17,9 @@ from rich.console import Console, RenderableType
 
 from nvpulse.errors import LimitError, NvpulseError
 from nvpulse.types import Progress
+
+_FIRST_LINE = 4.0
+"""Seconds."""
 
 
 class Result(Protocol):
@@ -61,7 +65,8 @@ def progress_bar(description: str) -> Iterator[Progress]:
     """
     stderr = console(stderr=True)
     if not stderr.is_terminal:
-        yield _ProgressLines(description)
+        with _ProgressLines(description) as lines:
+            yield lines.update
         return
     with rich.progress.Progress(console=stderr, transient=True) as bar:
         task = bar.add_task(description, total=None)
@@ -69,18 +74,39 @@ def progress_bar(description: str) -> Iterator[Progress]:
 
 
 class _ProgressLines:
-    """Short work prints nothing, and the lines of long work grow sparser, to one a minute."""
+    """Short work prints nothing, and the lines of long work grow sparser, to one a minute.
+
+    They come from a thread, since work that has yet to report, like compiling, takes time too.
+    """
 
     def __init__(self, description: str) -> None:
-        self._description = description
-        self._started = time.monotonic()
-        self._due = 3.0
+        self._description, self._share = description, 0.0
+        self._started, self._ended = time.monotonic(), threading.Event()
+        self._printer = threading.Thread(target=self._print_until_ended, daemon=True)
 
-    def __call__(self, done: float, total: float) -> None:
-        elapsed = time.monotonic() - self._started
-        if elapsed < self._due or not 0 < done < total:
-            return
-        self._due = elapsed + min(max(elapsed / 2, 3), 60)
-        spent, left = (timedelta(seconds=round(elapsed * k)) for k in (1, total / done - 1))
-        line = f"{self._description}: {int(100 * done / total)} % after {spent}, about {left} left"
-        print(line, file=sys.stderr, flush=True)
+    def __enter__(self) -> Self:
+        self._printer.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ended.set()
+        self._printer.join()
+
+    def update(self, done: float, total: float) -> None:
+        self._share = done / total if total else 0
+
+    def _print_until_ended(self) -> None:
+        elapsed = 0.0
+        while not self._ended.wait(min(max(elapsed / 2, _FIRST_LINE), 60)):
+            elapsed = time.monotonic() - self._started
+            print(
+                f"{self._description}: {_state(self._share, elapsed)}", file=sys.stderr, flush=True
+            )
+
+
+def _state(share: float, elapsed: float) -> str:
+    spent = timedelta(seconds=round(elapsed))
+    if not 0 < share < 1:
+        return f"{'finishing' if share else 'preparing'}, after {spent}"
+    left = timedelta(seconds=round(elapsed * (1 / share - 1)))
+    return f"{int(100 * share)} % after {spent}, about {left} left"

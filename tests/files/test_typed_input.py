@@ -3,6 +3,7 @@
 import io
 import re
 import sys
+import time
 from fractions import Fraction
 from types import SimpleNamespace
 
@@ -154,12 +155,18 @@ def test_output_under_a_windows_code_page_is_legible(monkeypatch):
 
 
 def test_piped_progress_comes_as_plain_lines(monkeypatch, capsys):
-    clock = iter([0, 1, 30, 31, 60])
-    monkeypatch.setattr(output, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(output, "time", clock)
+    monkeypatch.setattr(output, "_FIRST_LINE", 0.01)
+
+    def await_line(line):
+        deadline = time.monotonic() + 20
+        while line not in capsys.readouterr().err:
+            assert time.monotonic() < deadline
+            time.sleep(0.005)
+
     with output.progress_bar("Measuring") as progress:
-        for done in (1, 25, 26, 50):
-            progress(done, 100)
-    assert capsys.readouterr().err.splitlines() == [
-        "Measuring: 25 % after 0:00:30, about 0:01:30 left",
-        "Measuring: 50 % after 0:01:00, about 0:01:00 left",
-    ]
+        await_line("Measuring: preparing, after 0:00:00")
+        progress(25, 100)
+        clock.now = 30
+        await_line("Measuring: 25 % after 0:00:30, about 0:01:30 left")
