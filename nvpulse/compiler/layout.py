@@ -164,10 +164,14 @@ class Layout:
         # Without a polarising pulse, the shot begins with dark time anyway.
         lead = self.router.earliest - (0 if ticks.polarize else ticks.settle)
         trail = self.router.latest
+        for_delays = max(lead, 1) + trail
         for role, rule in self._rules.items():
             for start, stop in rule.spans(sections):
                 lead = max(lead, self._dark_needed(delays[role]) - start)
                 trail = max(trail, stop - min(delays[role], 0) + min(shortest, ticks.rest) - end)
+        if (extra := max(lead, 0) + trail - for_delays) > shortest:
+            time = format_time(extra * self.settings.tick)
+            self.notes[f"Further lines need {time} more of dark time between the shots."] = None
         lead = self._clear_of_the_start(max(lead, 0), sections["laser"][0][0])
         return _Frame(times, ticks, lead, _round_up(trail, clocking.edge))
 

@@ -103,6 +103,10 @@ def _lengthened(program: Program, key: str, ticks: int) -> Fraction:
     settings = program.settings
     played = [each.played for each in program.roundings if each.what == f"shot.{key}"]
     wanted = max(played, default=getattr(settings.shot, key)) + ticks * settings.tick
+    sections = program.shots[0].sections
+    if key == "settle" and not sections["polarize"]:
+        # A longer settle first takes over the dark time that the delays have put before it.
+        wanted += (sections["settle"][0][0] - sections["shot"][0][0]) * settings.tick
     lines = program.outputs[0].select(*settings.wiring.shot_roles)
     step = math.gcd(*lines.window().ticks.tolist())
     return math.ceil(wanted / (step * settings.tick)) * step * settings.tick

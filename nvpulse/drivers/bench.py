@@ -32,7 +32,15 @@ class Bench(BenchFile):
     """
 
     def connect(self) -> "Rig":
-        """Open the real instruments. Use it in a `with` block."""
+        """The real instruments, opened as a `Rig`. Use it in a `with` block.
+
+        Examples:
+            >>> with nv.serve("awg70002a") as emulators:
+            ...     address = emulators["awg"].connection["address"]
+            ...     with nv.load_bench("awg70002a").with_addresses(address).connect() as rig:
+            ...         list(rig.generators)
+            ['awg']
+        """
         from nvpulse.drivers.rig import Rig  # QCoDeS is slow to import
 
         used = (path.partition(".")[0] for path in references(self.settings).values())

@@ -45,10 +45,12 @@ class BenchFile(Displayable):
 
     @property
     def name(self) -> str:
+        """The file's name without its ending."""
         return self.path.stem
 
     @property
     def shape(self) -> Shape:
+        """The envelope that the bench gives its pulses."""
         return self.settings.shape.to_shape()
 
     @property
@@ -58,23 +60,63 @@ class BenchFile(Displayable):
         return tuple(dict.fromkeys((wiring.microwave_instrument, wiring.master)))
 
     def safe_high(self, name: str) -> frozenset[str]:
-        """The ports of the pulse generator `name` that are active low, and so must rest high."""
+        """The ports of a pulse generator that are active low, and so must rest high.
+
+        Args:
+            name: One of the `generators`.
+
+        Examples:
+            >>> nv.load_bench("pulseblaster").safe_high("blaster")
+            frozenset()
+        """
         return self.settings.wiring.safe_high(name)
 
     def on_grid(self, sequence: SequenceLike) -> GridTiming:
-        """A cycle as this bench plays it, and what was rounded."""
+        """A cycle as this bench plays it, and what was rounded.
+
+        Args:
+            sequence: A library name, a path, a `Sequence` or a `TimedSequence`.
+
+        Examples:
+            >>> print(nv.load_bench("pulseblaster").on_grid("droid-r2d2").roundings[0])
+            gap: 25 ns → 26 ns
+        """
         return on_grid(as_timed(sequence, shape=self.shape), self.settings)
 
     def build(self, shots: Iterable[Shot]) -> Build:
-        """One upload for each instrument, or a `LimitError` with every limit that is broken."""
+        """One upload for each instrument, or a `LimitError` with every limit that is broken.
+
+        Args:
+            shots: What is to play, in order.
+
+        Examples:
+            >>> list(nv.load_bench("pulseblaster").build([nv.readout_shot("xy8", 4)]).uploads)
+            ['blaster']
+        """
         return build(tuple(shots), self.settings, self._devices(), self._detector_violations)
 
     def build_in_batches(self, shots: Iterable[Shot], *, together: int = 1) -> tuple[Build, ...]:
-        """As few builds as memory allows, in order. Each `together` shots stay in one."""
+        """Builds that each fit the instruments' memory, in order.
+
+        Args:
+            shots: What is to play.
+            together: How many neighbouring shots must stay in one build.
+
+        Examples:
+            >>> len(nv.load_bench("pulseblaster").build_in_batches([nv.readout_shot("xy8", 4)]))
+            1
+        """
         return tuple(built for _, built in halved(tuple(shots), self.build, together))
 
     def require_playable(self, timed: TimedSequence) -> None:
-        """Raise `LimitError` unless the bench can loop this cycle."""
+        """Raise `LimitError` unless the bench can loop a cycle.
+
+        Args:
+            timed: The cycle.
+
+        Examples:
+            >>> nv.load_bench("pulseblaster").require_playable(nv.timed("xy8"))
+        """
         self.build([readout_shot(timed, 4 * timed.period_cycles)])
 
     def with_addresses(self, addresses: str | Iterable[str]) -> Self:
@@ -82,6 +124,10 @@ class BenchFile(Displayable):
 
         Args:
             addresses: Each as `INSTRUMENT=ADDRESS`, or bare for a lone pulse generator.
+
+        Examples:
+            >>> nv.load_bench("pulseblaster").with_addresses("0").instruments["blaster"].address
+            '0'
         """
         instruments = dict(self.instruments)
         for text in [addresses] if isinstance(addresses, str) else addresses:
@@ -96,7 +142,14 @@ class BenchFile(Displayable):
         return replace(self, instruments=instruments)
 
     def require_addresses(self, names: Iterable[str] | None = None) -> None:
-        """Raise `InputError` unless each of `names`, by default the `generators`, has one."""
+        """Raise `InputError` if an instrument has no address.
+
+        Args:
+            names: The instruments to look at. By default, the `generators`.
+
+        Examples:
+            >>> nv.load_bench("pulseblaster").with_addresses("0").require_addresses()
+        """
         for name in self.generators if names is None else names:
             entry = self.instruments[name]
             if entry.address is None and "address" not in entry.init:
@@ -106,7 +159,15 @@ class BenchFile(Displayable):
                 )
 
     def driver(self, name: str) -> type[PulseGenerator]:
-        """The class of one of the `generators`."""
+        """The driver's class of a pulse generator.
+
+        Args:
+            name: One of the `generators`.
+
+        Examples:
+            >>> nv.load_bench("pulseblaster").driver("blaster").__name__
+            'PulseBlaster'
+        """
         path = self.instruments[name].type
         module, _, attribute = path.rpartition(".")
         try:

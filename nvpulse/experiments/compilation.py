@@ -76,7 +76,12 @@ class Compiled(Displayable):
         return self.builds[0].save(path, overwrite=overwrite)
 
     def summary(self) -> dict[str, Any]:
-        """The JSON that every command with a bench shares."""
+        """The JSON that every command with a bench shares.
+
+        Examples:
+            >>> nv.compile_sequence("xy4", "awg70002a").summary()["cycle_ns"]
+            180.0
+        """
         return {
             "sequence": self.timed.name,
             "bench": self.bench and self.bench.name,
@@ -93,7 +98,12 @@ class Compiled(Displayable):
         return f"<Compiled {self.timed.name!r} on {self.bench.name if self.bench else 'no bench'}>"
 
     def to_dict(self) -> dict[str, Any]:
-        """What `nvpulse compile --json` prints."""
+        """The JSON that `nvpulse compile --json` prints.
+
+        Examples:
+            >>> len(nv.compile_sequence("xy4").to_dict()["pulses"])
+            4
+        """
         pulses = [
             {
                 "start_ns": nanoseconds(pulse.start),

@@ -107,7 +107,12 @@ class DryRun(Plottable):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """What `nvpulse dry-run --json` prints."""
+        """The JSON that `nvpulse dry-run --json` prints.
+
+        Examples:
+            >>> nv.dry_run("xy4", "pulseblaster", "pair", 1).to_dict()["played_as_intended"]
+            True
+        """
         effect = self.rehearsals[0].effect
         return {
             "passed": self.passed,

@@ -100,6 +100,7 @@ def test_further_lines_follow_their_sections_without_unrolling_the_loop(bench):
     assert spans["amplifier"] == [(start, end + 50)]
     assert spans["camera"] == [(end - 1500, end - 500)]
     assert spans["shutter"] == [(0, 4000), (end - 500, end + 800)]
+    assert program.notes == ("Further lines need 696 ns more of dark time between the shots.",)
     assert sum(len(block.ticks) for block, _ in program.outputs[0].blocks()) < 400
 
 
@@ -152,6 +153,17 @@ def test_an_edge_of_the_laser_is_moved_out_of_the_pulses_and_that_is_listed(benc
     spans, program = played(late, shot(cycles=50, tau="26 ns"))  # ticks of 2 ns
     assert spans["laser"][1][0] - spans["plus_x"][-1][1] == 5
     assert list(map(str, program.roundings)) == ["shot.wait: 500 ns → 810 ns"]
+
+
+def test_the_remedy_for_a_late_trigger_works_without_a_polarising_pulse(bench_file):
+    def path(settle):
+        wiring = {"laser": {"delay": "1.5 us"}, "trigger": {"delay": "3 us"}}
+        times = {"polarize": "0 ns", "settle": settle, "wait": "2 us"}
+        return bench_file("pulseblaster-awg", wiring=wiring, shot=times)
+
+    with pytest.raises(LimitError, match="before the trigger delay is over") as refusal:
+        played(path("1 us"))
+    played(path(refusal.value.violations[0].remedy.split(" to ")[1].removesuffix(" or more")))
 
 
 def line(**keys):

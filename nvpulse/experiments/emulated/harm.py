@@ -25,11 +25,12 @@ def coherence_warnings(played: Dynamics, perfect: Dynamics, settings: Settings) 
         for key, value in settings.line
         if value != getattr(ideal, key) and key not in _DETECTOR_KEYS
     ]
-    causes = ", ".join(keys) or ("the DAC" if settings.wiring.is_analog else "the imbalance")
-    return [
-        f"The simulated line ({causes}) costs most of the coherence: {loss}. "
-        "`nvpulse tolerances` says how good the bench must be for this sequence."
-    ]
+    advice = "`nvpulse tolerances` says how good the bench must be for this sequence."
+    if not keys and settings.wiring.is_analog:
+        keys = ["the DAC"]
+        advice = "With `dac_tolerance: 0` in the bench file, the pulses keep their areas."
+    causes = ", ".join(keys or ["calibration.imbalance"])
+    return [f"The simulated line ({causes}) costs most of the coherence: {loss}. {advice}"]
 
 
 def light_warnings(readouts: Sequence[Readout]) -> list[str]:
