@@ -12,6 +12,7 @@ from nvpulse.compiler.shots import playable_starts
 from nvpulse.display import Plottable
 from nvpulse.drivers import Bench, Build, load_bench
 from nvpulse.errors import CheckError
+from nvpulse.experiments.analysis.couplings import Couplings, engineered_couplings
 from nvpulse.experiments.compilation import Compiled, compile_sequence
 from nvpulse.experiments.emulated.harm import coherence_warnings, light_warnings
 from nvpulse.experiments.emulated.playback import LineEffect, Mismatch, find_mismatches, line_effect
@@ -88,6 +89,11 @@ class DryRun(Plottable):
         """The rules hold on the rounded timing, and every tick was played as intended."""
         return self.compiled.rules.passed and not self.mismatches
 
+    @property
+    def effective_couplings(self) -> tuple[Couplings, ...]:
+        """Those that act in the sample, if the sequence is engineered: one value, or none."""
+        return engineered_couplings([self.compiled.timed], self.sample)
+
     def __repr__(self) -> str:
         return f"<DryRun {self.compiled.timed.name!r}: {'passed' if self.passed else 'failed'}>"
 
@@ -122,6 +128,7 @@ class DryRun(Plottable):
             "mismatches": [each.to_dict() for each in self.mismatches],
             "line": effect and {"area": effect.area, "peak": effect.peak},
             "warnings": list(self.warnings),
+            "effective_couplings": [each.to_dict() for each in self.effective_couplings],
         }
 
 

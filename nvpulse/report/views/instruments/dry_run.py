@@ -10,6 +10,7 @@ from rich.text import Text
 from nvpulse.experiments.dry_run import DryRun
 from nvpulse.report.output import AXIS_COLOURS, new_figure, plot_text
 from nvpulse.report.views.instruments import compiled
+from nvpulse.report.views.measurements import couplings
 from nvpulse.report.views.spins import dynamics
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ def terminal(run: DryRun) -> RenderableType:
     return Group(
         compiled.summary(run.compiled),
         *(Text(line, "red" if run.mismatches else "") for line in playback_lines(run)),
+        *((Text(), couplings.table(acting)) if (acting := run.effective_couplings) else ()),
         *((Text(), dynamics.terminal(run.dynamics)) if run.dynamics else ()),
         Text(),
         Text(verdict(run), "bold green" if run.passed else "bold red"),
