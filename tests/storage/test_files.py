@@ -10,12 +10,13 @@ from threading import Barrier
 from types import SimpleNamespace
 
 import pytest
-from qcodes.dataset import connect, load_by_id
+from qcodes.dataset import connect, extract_runs_into_db, load_by_id, new_data_set, new_experiment
 
 import nvpulse as nv
 from nvpulse.errors import InputError
 from nvpulse.experiments.storage import connection as connecting
 from nvpulse.experiments.storage import schema
+from nvpulse.experiments.storage.writer import resumed_run
 
 ANYWHERE = ["NV#3/lab.db", "100%25 é λ/a&b=c;'d'.db", "a/mode=memory", "a/lab"]
 ON_POSIX = ["what?/x?mode=ro", "a/:memory:", "file:/file:x.db", "a\\b/new\nline.db"]
@@ -63,6 +64,68 @@ def test_another_kind_of_file_is_left_alone(content, start, db):
     with pytest.raises(InputError, match="not a QCoDeS database"), start():
         pass
     assert db.read_bytes() == content
+
+
+def test_another_programs_sqlite_file_is_left_alone(start, db):
+    query(db, "CREATE TABLE experiments (name)")
+    before = db.read_bytes()
+    with pytest.raises(InputError, match="not a QCoDeS database"), start():
+        pass
+    with pytest.raises(InputError, match="not a QCoDeS database"):
+        nv.runs(db)
+    assert db.read_bytes() == before
+
+
+@pytest.mark.skipif(os.name != "posix", reason="SQLite's limit on POSIX")
+def test_a_path_that_sqlite_cannot_open_is_refused(start, tmp_path):
+    with pytest.raises(InputError, match="too long"), start(tmp_path.joinpath(*["x" * 200] * 3)):
+        pass
+
+
+def test_nothing_but_a_new_run_makes_a_database(measured, db):
+    for work in (nv.runs, nv.recover, lambda db: resumed_run(db, measured.record).__enter__()):
+        with pytest.raises(InputError, match="There is no database"):
+            work(db)
+    assert not db.exists()
+    db.touch()
+    assert len(nv.runs(db)) == 0
+    with pytest.raises(InputError, match="holds no run made by nvpulse"):
+        nv.load_run(db=db)
+
+
+def test_qcodes_shares_the_file_and_extracts_a_run_that_still_reads(start, add, db, tmp_path):
+    with closing(connect(db)) as connection:
+        for _ in range(2):
+            new_experiment("nvpulse emulated", "cluster", conn=connection)
+        new_data_set("not ours", 2, conn=connection)
+    with start(note="kept") as run:
+        add(run, 0)
+        run.finish(run.record)
+    assert [each.run_id for each in nv.runs(db)] == [2]
+    with pytest.raises(InputError, match=r"no run 1 made by nvpulse\. The nearest is 2"):
+        nv.load_run(1, db)
+    extract_runs_into_db(db, tmp_path / "part.db", 2)
+    part = nv.load_run(db=tmp_path / "part.db")
+    assert (part.note, part["averages"].min()) == ("kept", 1)
+    assert nv.load_readings(db=tmp_path / "part.db") == []
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        ("UPDATE runs SET nvpulse_format = 99", "Upgrade nvpulse"),
+        ("UPDATE runs SET nvpulse_settings = NULL", "metadata of run 2 is incomplete"),
+        ("UPDATE runs SET nvpulse_layout = '{'", "metadata of run 2 is incomplete"),
+    ],
+)
+def test_a_run_that_cannot_be_read_says_why_and_hides_no_other(damage, cause, start, db):
+    with start() as first, start():
+        query(db, f"{damage} WHERE run_id = 2")
+    with pytest.raises(InputError, match=cause):
+        nv.load_run(db=db)
+    assert len(nv.runs(db)) == 2
+    with resumed_run(db, first.record) as resumed:
+        assert resumed.run_id == 1
 
 
 def test_a_database_of_a_newer_qcodes_is_left_alone(start, db):

@@ -13,6 +13,7 @@ import pytest
 import nvpulse as nv
 from nvpulse.errors import InputError, InstrumentError, NvpulseError
 from nvpulse.experiments.storage import dataset, schema, writer
+from nvpulse.experiments.storage.stored_run import unfinished_records
 from nvpulse.experiments.storage.writer import Vitals, resumed_run
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="Windows moves no open file")
@@ -61,6 +62,7 @@ def test_refused_readings_are_kept_shown_and_retried(journal, sql, start, add, d
         add(run, 0, 0.5)
         with holding(db, sql):
             add(run, 0), add(run, 1, 1.5), add(run, 1), add(run, 2, vitals=Vitals(done=0.75))
+            assert run._connection.execute("PRAGMA busy_timeout").fetchall() == [(0,)]
             assert in_the_file(db) == ([0.5], [0.5]) and seen(db) == ([1, 2, 3], [3])
             assert (nv.runs(db)[0].unsaved, nv.runs(db)[0].done) == (4, 0.75)
             assert len(nv.recover(db)) == 0, "a run that is going stores its own"
@@ -121,12 +123,19 @@ def test_a_finished_run_waits_for_the_database(start, add, db, monkeypatch):
 
 
 def test_a_new_run_waits_for_the_database_and_then_says_who_is_to_blame(start, db, monkeypatch):
+    monkeypatch.setattr(schema, "_SHORT_WAIT", 0.01)
     with start():
         pass
-    with holding(db) as other:
-        threading.Timer(0.7, other.rollback).start()
+    with holding(db) as other, monkeypatch.context() as patch:
+        warnings = []
+
+        def let_go(*message):
+            warnings.append(message)
+            other.rollback()
+
+        patch.setattr(schema._log, "warning", let_go)
         with start() as run:
-            assert run.run_id == 2
+            assert run.run_id == 2 and len(warnings) == 1
     monkeypatch.setattr(schema, "PATIENCE", 0.1)
     with holding(db), pytest.raises(InputError, match="Close the program that holds it"), start():
         pass
@@ -238,6 +247,24 @@ def test_points_come_in_any_order_with_their_own_axes(start, measured, db):
     with contextlib.closing(sqlite3.connect(db)) as connection:
         times = [time for (time,) in connection.execute('SELECT time FROM "results-1-1"')]
     assert times == measured["time"].ravel()[[1, 3]].tolist()
+
+
+def test_the_newest_unfinished_run_with_these_settings_is_resumed(start, measured, db):
+    same, other = measured.record, replace(measured.record, averages=77)
+    for record, is_finished in [(same, False), (same, False), (other, False), (same, True)]:
+        with start(record=record) as run:
+            if is_finished:
+                run.finish(record)
+    for record, asked, found in [(same, None, 2), (same, 1, 1), (other, None, 3), (same, 4, 4)]:
+        with resumed_run(db, record, asked) as run:
+            assert run.run_id == found
+    assert [run_id for run_id, _ in unfinished_records(db, "sweep")] == [3, 2, 1]
+    for asked, cause in [(None, "Run 3 cannot be resumed.*was 77"), (4, "Run 4 is finished")]:
+        with (
+            pytest.raises(InputError, match=cause),
+            resumed_run(db, replace(same, averages=5), asked),
+        ):
+            pass
 
 
 def test_resuming_a_finished_run_changes_nothing(start, db):

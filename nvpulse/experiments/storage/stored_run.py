@@ -150,12 +150,12 @@ def _unfinished(connection: Reader, run_id: int | None) -> Iterator[StoredRun]:
 
 def run_to_resume(connection: Reader, record: Record, run_id: int | None) -> StoredRun:
     """The newest unfinished run with these very settings; a finished one if none is unfinished."""
-    newest = find_run(connection, run_id)
-    nearest = None
+    newest_entry, nearest = find_entry(connection, run_id), None
     for run in _unfinished(connection, run_id):
         if not run.record.differences(record):
             return run
         nearest = nearest or run
+    newest = StoredRun(connection, newest_entry)
     if not newest.record.differences(record):
         return newest
     changes = "; ".join((nearest or newest).record.differences(record)[:6])
