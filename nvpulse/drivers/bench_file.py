@@ -12,7 +12,6 @@ from nvpulse.compiler import GridTiming, Program, Settings, Shot, on_grid, reado
 from nvpulse.display import Displayable
 from nvpulse.drivers.beside import importing_beside
 from nvpulse.drivers.build import Build, Device, build, halved
-from nvpulse.drivers.detectors.limits import detector_violations
 from nvpulse.drivers.generator import PulseGenerator
 from nvpulse.errors import InputError, Violation, quote, suggest
 from nvpulse.files import Schema
@@ -190,6 +189,8 @@ class BenchFile(Displayable):
     def _detector_violations(self, program: Program) -> list[Violation]:
         if self.settings.detector is None:
             return []
+        from nvpulse.drivers.detectors.limits import detector_violations  # imports QCoDeS
+
         name = self.settings.detector.partition(".")[0]
         entry = self.instruments[name]
         return detector_violations(program, name, entry.type, entry.init)
