@@ -175,6 +175,20 @@ def test_faults_are_named_and_the_next_reading_works(desk, kind, fault, named):
     assert bench.read(10).sum() > 0
 
 
+def test_arming_again_or_in_vain_leaves_nothing_behind(desk, monkeypatch):
+    monkeypatch.setattr("nvpulse.drivers.detectors.ni._LARGEST_READ", 20)
+    bench = desk("NICounter")
+    bench.detector.expect(bench.gates, 99)
+    bench.detector.expect(bench.gates, 10)
+    bench.is_playing = True
+    assert bench.detector.wait(60) and bench.detector.gates_seen == 60  # in three reads
+    bench.is_playing = False
+    bench.emulator.inject("busy")
+    with pytest.raises(InstrumentError, match="busy"):
+        bench.detector.expect(bench.gates, 10)
+    assert not bench.emulator.card.tasks and bench.detector.gates_seen == 0
+
+
 def test_gates_that_stop_are_told_from_gates_that_never_came(desk, kind):
     bench = desk(kind, timeout=QUICK, inputs={"real_time": True})
     bench.detector.expect(bench.gates, 500_000)

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -136,6 +137,8 @@ class EmulatedHardware:
         def connect(instrument: Any, *args: Any, **kwargs: Any) -> None:
             driver.__init__(instrument, *args, **{**connection, **kwargs})
 
+        # Locks go by type and board number, and an emulated board 0 is no other board 0.
+        name = f"{name}_{os.getpid()}_{self._module.__name__}"
         setattr(self._module, name, type(driver.__name__, (driver,), {"__init__": connect}))
         return f"{self._module.__name__}.{name}"
 

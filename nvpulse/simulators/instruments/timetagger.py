@@ -3,6 +3,8 @@
 Names and arguments are the vendor's, and a test holds them to the real package.
 """
 
+import itertools
+import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from types import ModuleType
@@ -14,9 +16,9 @@ from nvpulse.simulators.instruments.inputs import DetectorEmulator, GateStream, 
 from nvpulse.types import Reals
 
 CHANNEL_UNUSED = -134217728
-SERIAL = "EMULATED01"
 _CRYSTAL = 1 - 20e-6
 _LOGIC_HIGH = 2.5  # volts into 50 Ω
+_serial_numbers = itertools.count(1)
 
 
 class TimeTaggerEmulator(DetectorEmulator):
@@ -29,13 +31,14 @@ class TimeTaggerEmulator(DetectorEmulator):
     ) -> None:
         super().__init__(init, inputs, seed=seed, port=port)
         self.tagger: TimeTagger | None = None
+        self.serial = f"EMULATED-{os.getpid()}-{next(_serial_numbers)}"  # locks go by it
 
     @cached_property
     def module(self) -> ModuleType:
         """What `from Swabian import TimeTagger` would give."""
 
         def createTimeTagger(serial: str = "", resolution: int = 0) -> TimeTagger:
-            if serial != SERIAL or self.tagger or self.is_busy or not self.is_connected:
+            if serial != self.serial or self.tagger or self.is_busy or not self.is_connected:
                 raise RuntimeError("No Time Tagger device with this serial is available.")
             self.tagger = TimeTagger(self)
             return self.tagger
@@ -62,7 +65,7 @@ class TimeTaggerEmulator(DetectorEmulator):
 
     @property
     def connection(self) -> dict[str, Any]:
-        return {"address": SERIAL, "library": self.module}
+        return {"address": self.serial, "library": self.module}
 
     @property
     def is_armed(self) -> bool:
@@ -91,7 +94,7 @@ class TimeTagger:
         return f"Time Tagger {self._kind}"
 
     def getSerial(self) -> str:
-        return SERIAL
+        return self._emulator.serial
 
     def getFirmwareVersion(self) -> str:
         return f"TT-{self._kind}, emulated"
