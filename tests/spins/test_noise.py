@@ -6,9 +6,12 @@ import qutip
 
 from nvpulse.sequences import load
 from nvpulse.simulators.spins import Loop, Run, Segment, cycle_drive, evolve, load_sample, simulate
+from nvpulse.simulators.spins.engines.choice import configure
+from nvpulse.simulators.spins.evolution import smooth_readings
+from nvpulse.simulators.spins.numerics import Numerics
 
 SPIN = load_sample({"fields": [0]})
-X, Y = (1, 0, 0), (0, 1, 0)
+X, Y, Z = (1, 0, 0), (0, 1, 0), (0, 0, 1)
 FLIP = Segment(0, math.pi)
 
 
@@ -140,3 +143,54 @@ def test_an_uneven_drive_damps_rabi_oscillations():
 def test_a_loop_that_must_be_stepped_through_is_refused_when_endless(droid):
     with pytest.raises(ValueError, match="days"):
         simulate(droid, "realistic-nv", [10**10])
+
+
+@pytest.mark.parametrize("cycles", [3, 120])
+def test_a_noisy_cube_keeps_the_numbers_of_the_first_release(droid, cycles):
+    """The longer run is computed in single precision."""
+    released = {3: 0.9621471875, 120: 0.0972506313}
+    found = simulate(droid, load_sample("realistic-nv").replace(t1="300 us"), [cycles], draws=5)
+    assert found.mean[0] == pytest.approx(released[cycles], abs=1e-8 if cycles == 3 else 5e-5)
+
+
+def test_nitrogen_gives_its_published_ramsey_and_echo_decays():
+    sample, shares = SPIN.replace(nitrogen="10 ppm"), np.array([0.3, 1, 2])
+    ramsey = [Run((Segment(share / 1.01e6),), X, X) for share in shares]
+    echo = [Run((Segment(share * 8e-6), FLIP, Segment(share * 8e-6)), X, X) for share in shares]
+    expected = np.exp(-np.concatenate([shares, shares**1.5]))
+    assert_within_noise(evolve(sample, ramsey + echo, draws=30_000), expected, 0.005)
+
+
+@pytest.mark.parametrize(("engine", "draws"), [("lindblad", 500), ("exact", 20_000)])
+@pytest.mark.parametrize("exponent", [0.5, 0.8])
+def test_a_stretched_t1_has_its_exponent_and_limits_t2(engine, draws, exponent):
+    sample, times = SPIN.replace(t1="1 ms", t1_exponent=exponent, t2_over_t1=0.5), [0.1e-3, 3e-3]
+    runs = [Run((Segment(time),), axis, axis) for axis in (Z, X) for time in times]
+    expected = np.exp(-(np.array([0.1, 3, 0.2, 6]) ** exponent))
+    assert_within_noise(evolve(sample, runs, engine=engine, draws=draws), expected, 0.015)
+
+
+def test_a_density_matrix_gives_each_spin_its_own_t1():
+    """Only the probe is read, so a rate that went to another spin would show."""
+    sample = load_sample({"density": "1e-9 ppm", "t1": "1 us", "t1_exponent": 0.5})
+    problem = configure(sample, Numerics(size=3, draws=4))
+    expected = np.exp(-1e-6 * problem.rates(range(4))[0][:, 0]).mean()
+    found = evolve(sample, [Run((Segment(1e-6),))], size=3, draws=4, size_error=False)
+    assert (found.engine, found.mean[0]) == ("lindblad", pytest.approx(expected, abs=1e-9))
+
+
+def test_a_long_wait_in_the_infinite_diamond_relaxes_in_one_step():
+    sample = load_sample("dense-nv").replace(t1="5 s", nitrogen="10 ppm")
+    runs = [Run((Segment(5.0),)), Run((Segment(2.0), FLIP, Segment(8.0)))]
+    found = evolve(sample.replace(rotation_error_spread=0), runs, draws=4000, size_error=False)
+    assert_within_noise(found, [math.exp(-1), -math.exp(-2)], 0.02)
+
+
+def test_an_emulated_diamond_has_a_smooth_nitrogen_line_and_a_smooth_stretched_t1():
+    shares, few = np.array([0.2, 1, 2]), Numerics(draws=200)
+    ramsey = [Run((Segment(share / 1.01e6),), X, X) for share in shares]
+    found = smooth_readings(SPIN.replace(nitrogen="10 ppm"), ramsey, few)
+    assert found == pytest.approx(np.exp(-shares), abs=0.025)  # random draws miss by 0.05
+    waits = [Run((Segment(share * 1e-3),)) for share in shares]
+    found = smooth_readings(SPIN.replace(t1="1 ms", t1_exponent=0.5), waits, few)
+    assert found == pytest.approx(np.exp(-np.sqrt(shares)), abs=0.005)

@@ -92,7 +92,7 @@ def _task_size(draws: int, job: Job, runs: int) -> int:
     seconds = max(0.01, min(10 * job.seconds_per_task, whole / 4), min(whole / 256, 1))
     fitting = _TASK_BYTES / (job.bytes_per_draw + 16 * runs)
     size = max(min(seconds / job.seconds_per_draw, fitting), 1)
-    return math.ceil(draws / math.ceil(draws / size))
+    return job.batch * math.ceil(draws / math.ceil(draws / size) / job.batch)
 
 
 def _threads_that_fit(setup: Problem, job: Job, size: int) -> int | None:

@@ -11,6 +11,8 @@ from nvpulse.simulators.spins.placement import LARGEST_PROBE_CLUSTER, Crystal
 from nvpulse.simulators.spins.randomness import Stream, normals, uniforms
 from nvpulse.types import Reals
 
+_FASTEST_RELAXATION = 1e12
+
 Geometry = Literal["isolated", "probe", "periodic"]
 """A fixed cluster or open cube; a probe with its strongest neighbours; a box without a surface."""
 
@@ -41,8 +43,8 @@ class Selection:
 class Draws:
     """`fields[draw, spin]` and symmetric `couplings[draw, spin, spin]` in Hz.
 
-    The fields include the sample's detuning, resonances and hyperfine lines. Every pulse of a draw
-    turns by its angle times 1 + `rotation_errors[draw]`.
+    The fields include the sample's detuning, resonances, hyperfine lines and nitrogen. Every pulse
+    of a draw turns by its angle times 1 + `rotation_errors[draw]`.
     """
 
     fields: Reals
@@ -56,7 +58,9 @@ class Draws:
 def draw(sample: SampleKeys, selection: Selection, indices: range) -> Draws:
     spread = normals(selection.seed, Stream.ROTATION, indices, 1)[:, 0]
     return Draws(
-        line_centres(sample, selection, indices) + disorder(sample, selection, indices),
+        line_centres(sample, selection, indices)
+        + disorder(sample, selection, indices)
+        + nitrogen_fields(sample, selection, indices),
         couplings(sample, selection, indices),
         rotation_errors(sample, indices, spread),
     )
@@ -85,6 +89,36 @@ def disorder(sample: SampleKeys, selection: Selection, indices: range) -> Reals:
     if sample.disorder_shape == "gaussian":
         return sample.disorder * selection.normals(Stream.DISORDER, indices)
     return sample.disorder * np.tan(np.pi * (selection.uniforms(Stream.DISORDER, indices) - 0.5))
+
+
+def nitrogen_strengths(sample: SampleKeys, selection: Selection, indices: range) -> Reals:
+    """The standard deviation in Hz of each spin's own bath, which its nearest nitrogen sets.
+
+    Among dipoles placed at random, its inverse is the size of a Gaussian number.
+    """
+    return sample.nitrogen_width / np.maximum(
+        abs(selection.normals(Stream.NITROGEN, indices)), 1e-6
+    )
+
+
+def nitrogen_fields(sample: SampleKeys, selection: Selection, indices: range) -> Reals | float:
+    """The field of the nitrogen at the start of a run."""
+    if not sample.nitrogen:
+        return 0.0
+    return nitrogen_strengths(sample, selection, indices) * selection.normals(Stream.BATH, indices)
+
+
+def relaxation_rates(sample: SampleKeys, selection: Selection, indices: range) -> Reals:
+    """Each spin's 1/T1, such that the mean of their decays is exp(−(t/t1)^t1_exponent)."""
+    power = sample.t1_exponent
+    if sample.t1 is None or power == 1:
+        return np.full((len(indices), selection.spins), 1 / (sample.t1 or math.inf))
+    # Kanter's formula for the one-sided stable distribution.
+    angle = np.pi * (1 - selection.uniforms(Stream.RELAXATION, indices))
+    wait = -np.log1p(-selection.uniforms(Stream.RELAXATION_TAIL, indices))
+    tail = (np.sin((1 - power) * angle) / wait) ** (1 / power - 1)
+    rates = np.sin(power * angle) / np.sin(angle) ** (1 / power) * tail / sample.t1
+    return np.minimum(rates, _FASTEST_RELAXATION)
 
 
 def rotation_errors(sample: SampleKeys, indices: range, spread: Reals) -> Reals:

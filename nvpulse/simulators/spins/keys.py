@@ -17,10 +17,14 @@ from nvpulse.units import format_quantity, whole_number
 HYPERFINE_LINES = {"none": (0.0,), "14N": (-2.16e6, 0.0, 2.16e6), "15N": (-1.515e6, 1.515e6)}
 GYROMAGNETIC_RATIO = 28.025e9
 """Of the NV electron spin, in Hz/T."""
+NITROGEN_DEPHASING = 101e3
+"""1/T2* in 1/s for each ppm of nitrogen."""
+NITROGEN_ECHO_TIME = 160e-6
+"""The T2 of an echo in seconds, at 1 ppm of nitrogen."""
 MOST_SPINS = 20_000
 MOST_DRAWS = 10**8
 LARGEST_SEED = 2**128
-NOISE_KEYS = ("t1", "dephasing_time", "bath", "signal")
+NOISE_KEYS = ("t1", "dephasing_time", "nitrogen", "bath", "signal")
 """What acts on the spins as time goes by, besides the drive."""
 
 
@@ -114,7 +118,10 @@ class SampleKeys(Schema):
     rotation_error: Annotated[float, Field(ge=-1, le=1)] = 0.0
     rotation_error_spread: Annotated[float, Field(ge=0, le=1)] = 0.0
     t1: _Lifetime | None = None
+    t1_exponent: Annotated[float, Field(ge=0.2, le=1)] = 1.0
+    t2_over_t1: Annotated[float, Field(ge=0.01, le=2)] = 2.0
     dephasing_time: _Lifetime | None = None
+    nitrogen: Annotated[float, quantity("ppm"), _within("ppm", 1e-3, 1e3)] | None = None
     bath: Bath | None = None
     signal: Signal | None = None
     optics: Optics = Optics()
@@ -156,15 +163,26 @@ class SampleKeys(Schema):
             seen.add(frozenset((i, j)))
         return self
 
+    @model_validator(mode="after")
+    def _check_noise(self) -> Self:
+        if self.t1 is None and (self.t1_exponent, self.t2_over_t1) != (1, 2):
+            raise ValueError(
+                't1_exponent and t2_over_t1 describe a T1. Give one, like t1 = "1 ms".'
+            )
+        if self.nitrogen and self.bath:
+            raise ValueError("nitrogen is a bath of its own. Remove it, or remove [bath].")
+        return self
+
     @property
     def is_ensemble(self) -> bool:
         return self.density is not None
 
     @property
     def is_random(self) -> bool:
-        """Whether draws differ in their fields, couplings or rotation error."""
+        """Whether draws differ in their fields, couplings, rotation error or T1."""
         spread = self.disorder or self.rotation_error_spread or self.hyperfine != "none"
-        return self.is_ensemble or bool(spread) or len(self.resonances) > 1
+        unlike = self.nitrogen or self.t1_exponent < 1 or len(self.resonances) > 1
+        return self.is_ensemble or bool(spread or unlike)
 
     @property
     def relaxes(self) -> bool:
@@ -179,6 +197,24 @@ class SampleKeys(Schema):
     def is_noisy(self) -> bool:
         """Whether anything besides the drive acts on the spins as time goes by."""
         return bool(self.noise_keys)
+
+    @property
+    def has_changing_field(self) -> bool:
+        """Whether a bath or a signal makes the engines step through time."""
+        return self.bath_memory is not None or self.signal is not None
+
+    @property
+    def nitrogen_width(self) -> float:
+        """In Hz, the half width of the Lorentzian line that the nitrogen makes."""
+        return NITROGEN_DEPHASING * (self.nitrogen or 0) / math.tau
+
+    @property
+    def bath_memory(self) -> float | None:
+        """The correlation time of the bath or of the nitrogen, in seconds."""
+        if self.nitrogen is None:
+            return self.bath.correlation_time if self.bath else None
+        # An echo then decays as exp(−(t/T2)^1.5), with T2³ = 6·memory·T2*².
+        return NITROGEN_DEPHASING**2 * NITROGEN_ECHO_TIME**3 / (6 * self.nitrogen)
 
     @property
     def is_axial(self) -> bool:
@@ -214,7 +250,8 @@ class SampleKeys(Schema):
     def typical_disorder(self) -> float:
         """The root-mean-square field in Hz. A Lorentzian counts with its half width."""
         lines = np.array(self.hyperfine_lines)
-        return math.sqrt(np.mean(self.line_centres**2) + np.mean(lines**2) + self.disorder**2)
+        widths = self.disorder**2 + self.nitrogen_width**2
+        return math.sqrt(np.mean(self.line_centres**2) + np.mean(lines**2) + widths)
 
     @property
     def typical_coupling(self) -> float:

@@ -19,6 +19,7 @@ class Stream(IntEnum):
     START = 6
     RELAXATION = 7
     NITROGEN = 8
+    RELAXATION_TAIL = 9
 
 
 def uniforms(seed: int, stream: Stream, indices: range, count: int) -> Reals:

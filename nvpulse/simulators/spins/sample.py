@@ -20,7 +20,7 @@ from nvpulse.simulators.spins.keys import Optics as Optics
 from nvpulse.simulators.spins.placement import LARGEST_PROBE_CLUSTER
 from nvpulse.units import whole_number
 
-_LATER_KEYS = ("resonances",)
+_LATER_KEYS = ("resonances", "t1_exponent", "t2_over_t1", "nitrogen")
 """Left out of `to_dict` while unused, so that a sample equals what older runs stored of it."""
 
 
@@ -74,10 +74,20 @@ class Sample(SampleKeys, Displayable):
     def without_noise(self) -> "Sample":
         """A copy on which nothing but the drive acts as time goes by.
 
+        The line of the nitrogen joins the disorder, unless that is a wider Gaussian.
+
         >>> nv.load_sample("realistic-nv").without_noise().is_noisy
         False
         """
-        return self.replace(**dict.fromkeys(NOISE_KEYS))
+        changes: dict[str, Any] = {**dict.fromkeys(NOISE_KEYS), "t1_exponent": 1, "t2_over_t1": 2}
+        if self.nitrogen and (
+            self.disorder_shape == "lorentzian" or self.disorder < self.nitrogen_width
+        ):
+            changes |= {
+                "disorder": self.disorder + self.nitrogen_width,
+                "disorder_shape": "lorentzian",
+            }
+        return self.replace(**changes)
 
     def to_dict(self) -> dict[str, Any]:
         """Every setting as JSON, in the units of the attributes; `load_sample` reads it back.

@@ -162,5 +162,5 @@ def default_cycles(
     longest = 4 * coherence.time if coherence.reached else math.inf
     longest = min(longest, full.t1 or math.inf, 2 * (full.dephasing_time or math.inf))
     step = 1.0 if math.isinf(longest) else max(longest / float(timed.period) / 12, 1.0)
-    step = min(step, 20 if full.bath or full.signal else 10**4)
+    step = min(step, 20 if full.has_changing_field else 10**4)
     return tuple(k * int(float(f"{step:.1g}")) * timed.period_cycles for k in range(13))

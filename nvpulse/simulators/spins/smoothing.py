@@ -5,6 +5,7 @@ field and rotation error moves to the quantile of its rank among all the draws. 
 not independent, and their scatter is no error bar.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -18,13 +19,15 @@ from nvpulse.types import Reals
 _FEWEST_DRAWS = 32
 _MOST_FIELDS = 2**20
 """More than this are smooth as they come."""
+_POOL = 2**16
+"""Random values that stand for a distribution whose quantiles have no formula."""
 _CLUSTERS_TO_CHOOSE_FROM = 1024
 _GOLDEN, _SILVER = (5**0.5 - 1) / 2, 2**0.5 - 1
 
 
 def smooth_draw(sample: SampleKeys, selection: Selection, count: int, indices: range) -> Draws:
     """Some of `count` draws that together follow the sample's distributions closely."""
-    if count < _FEWEST_DRAWS or count * selection.spins > _MOST_FIELDS:
+    if not _needs_smoothing(selection, count):
         return draws.draw(sample, selection, indices)
     rows = np.array(indices)
     fields, errors, order = _quantiles(sample, selection, count)
@@ -36,18 +39,43 @@ def smooth_draw(sample: SampleKeys, selection: Selection, count: int, indices: r
     return Draws(fields[rows], couplings, errors[rows])
 
 
+def smooth_rates(sample: SampleKeys, selection: Selection, count: int, indices: range) -> Reals:
+    """The `relaxation_rates` that go with `smooth_draw`."""
+    if sample.t1_exponent == 1 or not _needs_smoothing(selection, count):
+        return draws.relaxation_rates(sample, selection, indices)
+    return _rate_quantiles(sample, selection, count)[np.array(indices)]
+
+
+def _needs_smoothing(selection: Selection, count: int) -> bool:
+    return count >= _FEWEST_DRAWS and count * selection.spins <= _MOST_FIELDS
+
+
+@lru_cache(maxsize=2)
+def _rate_quantiles(sample: SampleKeys, selection: Selection, count: int) -> Reals:
+    rates = draws.relaxation_rates(sample, selection, range(count))
+    pool = draws.relaxation_rates(sample, selection, range(_POOL // selection.spins + 1))
+    for line in _lines(selection, np.zeros_like(rates)):
+        rates[line] = _like(rates[line], pool)
+    return rates
+
+
 @lru_cache(maxsize=2)
 def _quantiles(sample: SampleKeys, selection: Selection, count: int) -> tuple[Reals, Reals, Reals]:
     """The fields, the rotation errors, and each draw's rank by the line and field of spin 0."""
     everyone = range(count)
     centres = draws.line_centres(sample, selection, everyone)
     random = draws.disorder(sample, selection, everyone)
-    # The probes alone are read, so they need a smooth line of their own.
-    is_probe = (np.arange(selection.spins) == 0) & (selection.geometry == "probe")
     fields = centres.copy()
-    for centre in np.unique(centres):
-        for line in ((centres == centre) & is_probe, (centres == centre) & ~is_probe):
-            fields[line] += sample.disorder * _by_rank(random[line], sample.disorder_shape)
+    for line in _lines(selection, centres):
+        fields[line] += sample.disorder * _by_rank(random[line], sample.disorder_shape)
+    if sample.nitrogen:
+        pool = range(_POOL // selection.spins + 1)
+        wide = draws.disorder(sample, selection, pool) + draws.nitrogen_fields(
+            sample, selection, pool
+        )
+        random += draws.nitrogen_fields(sample, selection, everyone)
+        for line in _lines(selection, centres):
+            fields[line] = centres[line] + _like(random[line], np.append(wide, -wide))
     order = np.lexsort((fields[:, 0], centres[:, 0])).argsort().astype(float)
     if selection.geometry == "probe" or len(sample.fields) == 1:
         # A lattice, since a chance correlation of drive and field looks like an error of the bench.
@@ -66,6 +94,18 @@ def _even_clusters(sample: SampleKeys, selection: Selection, count: int) -> Real
     step = _CLUSTERS_TO_CHOOSE_FROM // count
     many = draws.couplings(sample, selection, range(step * count))
     return many[np.argsort((many[:, 0] ** 2).sum(axis=1))[step // 2 :: step]]
+
+
+def _lines(selection: Selection, centres: Reals) -> Iterator[np.ndarray]:
+    """Which spins make up each line. Probes alone are read, so they have lines of their own."""
+    is_probe = (np.arange(selection.spins) == 0) & (selection.geometry == "probe")
+    for centre in np.unique(centres):
+        yield from ((centres == centre) & is_probe, (centres == centre) & ~is_probe)
+
+
+def _like(values: Reals, pool: Reals) -> Reals:
+    """Evenly spaced quantiles of `pool`, in the order of `values`."""
+    return np.quantile(pool, (_ranks(values) + 0.5) / max(len(values), 1))
 
 
 def _ranks(values: Reals) -> np.ndarray:

@@ -67,7 +67,12 @@ def _static_errors(sample: Sample) -> Iterator[tuple[str, str]]:
 
 def _noise(sample: Sample) -> Iterator[tuple[str, str]]:
     if sample.t1:
-        yield "T1", format_time(sample.t1)
+        stretch = f", stretched with the exponent {sample.t1_exponent:g}" * (sample.t1_exponent < 1)
+        limit = f"; T2 ends at {sample.t2_over_t1:g} T1" * (sample.t2_over_t1 < 2)
+        yield "T1", format_time(sample.t1) + stretch + limit
+    if sample.nitrogen:
+        width = format_frequency(sample.nitrogen_width, 3)
+        yield "nitrogen", f"{sample.nitrogen:g} ppm, a Lorentzian of half width {width}"
     if sample.dephasing_time:
         yield "dephasing time", format_time(sample.dephasing_time)
     if bath := sample.bath:

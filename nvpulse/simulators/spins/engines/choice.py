@@ -71,13 +71,13 @@ def automatic_engine(sample: Sample, spins: int) -> str:
 
 
 def _only_relaxes(sample: Sample) -> bool:
-    return sample.relaxes and not (sample.bath or sample.signal)
+    return sample.relaxes and not sample.has_changing_field
 
 
 def is_stochastic(sample: Sample, engine: str, correlation: str | None) -> bool:
     """Whether two draws can give different values."""
     jumps = sample.relaxes and engine != "lindblad"
-    return bool(sample.is_random or sample.bath or jumps or correlation or "dtwa" in engine)
+    return bool(sample.is_random or sample.bath_memory or jumps or correlation or "dtwa" in engine)
 
 
 def _check_engine(engine: str, sample: Sample, spins: int, correlation: str | None) -> None:
@@ -92,12 +92,11 @@ def _check_engine(engine: str, sample: Sample, spins: int, correlation: str | No
             f"{spins:,} spins cannot fit in memory with the {engine} engine, which takes up to "
             f"{MOST_SPINS_OF[engine]}. {'Use fewer spins.' if correlation else remedy}"
         )
-    if engine == "lindblad" and (sample.bath or sample.signal):
-        raise InputError(f"The lindblad engine takes no [bath] and no [signal]. {remedy}")
+    if engine == "lindblad" and sample.has_changing_field:
+        raise InputError(f"The lindblad engine takes no nitrogen, [bath] or [signal]. {remedy}")
     if engine == "dtwa-average" and sample.is_noisy:
         raise InputError(
-            "The dtwa-average engine takes no t1, dephasing_time, [bath] or [signal]. "
-            "Use --engine dtwa."
+            f"The dtwa-average engine takes no {' or '.join(sample.noise_keys)}. Use --engine dtwa."
         )
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from nvpulse.simulators.spins.draws import Draws, Geometry, Selection, draw
+from nvpulse.simulators.spins.draws import Draws, Geometry, Selection, draw, relaxation_rates
 from nvpulse.simulators.spins.sample import Sample
-from nvpulse.simulators.spins.smoothing import smooth_draw
+from nvpulse.simulators.spins.smoothing import smooth_draw, smooth_rates
 from nvpulse.types import Reals
 
 Tick = Callable[[float], None]
@@ -44,13 +44,23 @@ class Problem:
             return smooth_draw(self.sample, self.selection, self.draws, indices)
         return draw(self.sample, self.selection, indices)
 
+    def rates(self, indices: range) -> tuple[Reals, Reals]:
+        """Each spin's 1/T1, and its rate of pure dephasing."""
+        sample = self.sample
+        if self.is_smooth:
+            relaxation = smooth_rates(sample, self.selection, self.draws, indices)
+        else:
+            relaxation = relaxation_rates(sample, self.selection, indices)
+        dephasing = 1 / sample.dephasing_time if sample.dephasing_time else 0.0
+        return relaxation, dephasing + relaxation * (1 / sample.t2_over_t1 - 1 / 2)
+
 
 @dataclass(frozen=True)
 class Job:
     """`values(indices, tick)` is the array [draw, run], and can be sent to another machine.
 
     The rest are rough costs, which size the tasks and refuse hopeless requests. `alone` says
-    that one draw can use all the cores.
+    that one draw can use all the cores, and `batch` that so many draws cost no more than one.
     """
 
     values: Callable[[range, Tick], Reals]
@@ -60,3 +70,4 @@ class Job:
     bytes_per_task: float = 0.0
     error_bound: float | None = None
     alone: bool = False
+    batch: int = 1

@@ -1,7 +1,7 @@
 """256-bit vectors for use inside compiled kernels.
 
 Numba does not keep a block of accumulators in vector registers by itself. With these, a kernel
-says so: `load`, `spread`, `zeros`, `store` and + − × work on four doubles or eight floats, and
+says so: `load`, `spread`, `filled`, `store` and + − × ÷ work on four doubles or eight floats, and
 LLVM lowers them to whatever the processor has. Indices count the real numbers of a contiguous
 array, whatever its shape, so a complex number counts twice.
 """
@@ -17,10 +17,16 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numpy.typing import NDArray
 
 
-def aligned(size: int) -> NDArray[np.float64]:
-    """Uninitialised doubles that begin on a cache line, so that no vector straddles two."""
-    padded = np.empty(size + 8)
-    return padded[-padded.ctypes.data % 64 // 8 :][:size]
+def aligned(size: int, dtype: Any = np.float64) -> NDArray[Any]:
+    """Uninitialised numbers that begin on a cache line, so that no vector straddles two."""
+    padded = np.empty(size + 16, dtype)
+    return padded[-padded.ctypes.data % 64 // padded.itemsize :][:size]
+
+
+def aligned_copy(values: NDArray[Any], dtype: Any = None) -> NDArray[Any]:
+    copy = aligned(values.size, dtype or values.dtype).reshape(values.shape)
+    copy[...] = values
+    return copy
 
 
 class Lanes(types.Type):
@@ -62,11 +68,46 @@ def spread(_: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         element = builder.load(_address(context, builder, signature, arguments))
-        one = builder.insert_element(lanes.vector(None), element, ir.IntType(32)(0))
-        first_lane = ir.VectorType(ir.IntType(32), lanes.vector.count)(None)
-        return builder.shuffle_vector(one, one, first_lane)
+        return _in_every_lane(builder, lanes, element)
 
     return lanes(array, types.intp), generate
+
+
+@intrinsic
+def filled(_: Any, array: Any, number: Any) -> Any:
+    """`number` in every lane, at the precision of `array`."""
+    lanes = Lanes(array.dtype)
+    return lanes(array, array.dtype), lambda _c, builder, _s, given: _in_every_lane(
+        builder, lanes, given[1]
+    )
+
+
+def _in_every_lane(builder: Any, lanes: Lanes, element: Any) -> Any:
+    one = builder.insert_element(lanes.vector(None), element, ir.IntType(32)(0))
+    first_lane = ir.VectorType(ir.IntType(32), lanes.vector.count)(None)
+    return builder.shuffle_vector(one, one, first_lane)
+
+
+@intrinsic
+def load_floats(_: Any, like: Any, floats: Any, index: Any) -> Any:
+    """Elements in single precision from `index` on, at the precision of the array `like`."""
+    lanes = Lanes(like.dtype)
+    stored = ir.VectorType(ir.FloatType(), lanes.vector.count)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[1])(context, builder, arguments[1]).data
+        address = builder.bitcast(builder.gep(data, [arguments[2]]), stored.as_pointer())
+        values = builder.load(address, align=4)
+        return values if stored == lanes.vector else builder.fpext(values, lanes.vector)
+
+    return lanes(like, floats, types.intp), generate
+
+
+@intrinsic
+def lane_count(_: Any, array: Any) -> Any:
+    """How many elements of `array` make a vector, as a constant that the compiler knows."""
+    count = Lanes(array.dtype).vector.count
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
 
 
 @intrinsic
@@ -103,6 +144,6 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
         return getattr(builder, instruction)(*arguments, flags=("contract",))
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _instruction)
+    _define(getattr(operator, f"i{_name}"), _instruction)

@@ -12,7 +12,6 @@ import numpy as np
 import qutip
 from scipy.linalg import expm
 
-from nvpulse.simulators.spins.draws import Draws
 from nvpulse.simulators.spins.drive import Run
 from nvpulse.simulators.spins.engines import basis
 from nvpulse.simulators.spins.engines.dense import matrices
@@ -22,6 +21,8 @@ from nvpulse.simulators.spins.engines.schedule.tree import Tree
 from nvpulse.types import Complexes, Reals
 
 _AXES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+_JUMPS = ((qutip.sigmap(), qutip.sigmam()), (qutip.sigmaz(),))
+"""Flips up and down at equal rates, so that T1 leads to no polarization; and dephasing."""
 
 
 def prepare(setup: Problem, runs: Sequence[Run]) -> Job:
@@ -40,7 +41,8 @@ def prepare(setup: Problem, runs: Sequence[Run]) -> Job:
 
 
 class Superoperators:
-    def __init__(self, setup: Problem, draws: Draws) -> None:
+    def __init__(self, setup: Problem, indices: range) -> None:
+        draws = setup.draw(indices)
         self._spins, d = setup.spins, 2**setup.spins
         self._read_spins = setup.read_spins
         self._transposed = np.arange(d * d).reshape(d, d).T.ravel()
@@ -50,8 +52,14 @@ class Superoperators:
         self._spin = [self._generator(basis.total_spin(setup.spins, axis)) for axis in _AXES]
         static = basis.static_hamiltonians(draws, setup.sample.interaction)
         self._static = np.array([self._generator(math.tau * one) for one in static])
-        for jump in _jump_operators(setup):
-            self._static += self._real(qutip.lindblad_dissipator(jump))
+        for rates, jumps in zip(setup.rates(indices), _JUMPS, strict=True):
+            for spin in np.flatnonzero(rates.any(axis=0)).tolist():
+                placed = (
+                    qutip.expand_operator(jump, [2] * setup.spins, setup.spins - 1 - spin)
+                    for jump in jumps
+                )
+                dissipator = sum(map(qutip.lindblad_dissipator, placed))
+                self._static += rates[:, spin, None, None] / 2 * self._real(dissipator)
 
     def _generator(self, hamiltonian: Reals | Complexes) -> Reals:
         return self._real(qutip.liouvillian(qutip.Qobj(hamiltonian).to("csr")))
@@ -81,18 +89,3 @@ class Superoperators:
         spin = self._vector(basis.leading_spin(self._spins, self._read_spins, direction))
         trace = states[:, :: 2**self._spins + 1, 0].sum(axis=1)
         return states[:, :, 0] @ spin * 2 / (self._read_spins * trace)
-
-
-def _jump_operators(setup: Problem) -> list[qutip.Qobj]:
-    """Flips up and down at equal rates, so that T1 leads to no polarization, and dephasing."""
-    sample, singles = setup.sample, []
-    if sample.t1:
-        singles += [flip / math.sqrt(2 * sample.t1) for flip in (qutip.sigmap(), qutip.sigmam())]
-    if sample.dephasing_time:
-        singles.append(qutip.sigmaz() / math.sqrt(2 * sample.dephasing_time))
-    dimensions = [2] * setup.spins
-    return [
-        qutip.expand_operator(single, dimensions, spin)
-        for single in singles
-        for spin in range(setup.spins)
-    ]

@@ -6,7 +6,6 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from nvpulse.simulators.spins.draws import Draws
 from nvpulse.simulators.spins.engines import basis
 from nvpulse.simulators.spins.engines.job import Problem, Tick
 from nvpulse.simulators.spins.engines.schedule.matrix_program import (
@@ -30,13 +29,13 @@ class Algebra(Protocol):
 
 
 def run_plan(
-    make_algebra: Callable[[Problem, Draws], Algebra],
+    make_algebra: Callable[[Problem, range], Algebra],
     setup: Problem,
     plan: MatrixProgram,
     indices: range,
     tick: Tick,
 ) -> Reals:
-    algebra = make_algebra(setup, setup.draw(indices))
+    algebra = make_algebra(setup, indices)
     matrices: list[Any] = [None] * plan.matrix_slots
     states: list[Any] = [None] * plan.state_slots
     values = np.empty((len(indices), len(plan.reads)))
@@ -65,7 +64,8 @@ def run_plan(
 class Unitaries:
     """Propagators from eigenvectors, which a scan over the duration finds only once."""
 
-    def __init__(self, setup: Problem, draws: Draws) -> None:
+    def __init__(self, setup: Problem, indices: range) -> None:
+        draws = setup.draw(indices)
         self._spins, self._axial = setup.spins, setup.sample.is_axial
         self._read_spins = setup.read_spins
         self._static = basis.static_hamiltonians(draws, setup.sample.interaction)

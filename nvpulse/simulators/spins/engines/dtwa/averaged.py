@@ -62,12 +62,10 @@ class _Stepper(pulsed.Stepper):
     def advance(self, state: State, block: Passage, repeats: int) -> State:
         if not block.is_averaged:
             return super().advance(state, block, repeats)
-        moved = (state[0].copy(), state[1].copy())
         steps, slices = self._averaged(block)
         rows = np.arange(len(steps[1]), dtype=np.int64)
-        for order, count in ((rows[:1], 1), (rows[1:-1], slices), (rows[-1:], 1)) * repeats:
-            pair_kernel.advance(*moved, self._pairs.between, steps, order, count, False)
-        return moved
+        legs = ((rows[:1], 1), (rows[1:-1], slices), (rows[-1:], 1)) * repeats
+        return self._pairs.advance(state, steps, legs)
 
 
 def _steps(split: Pairs, block: Passage) -> tuple[pair_kernel.Steps, int]:
@@ -82,7 +80,7 @@ def _steps(split: Pairs, block: Passage) -> tuple[pair_kernel.Steps, int]:
     entry, leave = (np.broadcast_to(_on_both(r), maps[0].shape) for r in (axes.T, rotation @ axes))
     kicks = noise.kick_table(sample, (Piece(0, 0, 0), *pieces, Piece(0, 0, 0)))
     rows = np.arange(len(kicks), dtype=np.int64)
-    return (np.array([entry, *maps, leave]), rows, kicks, principal), count
+    return (np.array([entry, *maps, leave], split.precision), rows, kicks, principal), count
 
 
 def _on_both(rotation: Reals) -> Reals:

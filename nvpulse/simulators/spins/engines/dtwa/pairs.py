@@ -1,27 +1,30 @@
 """One draw split into strongly coupled pairs, with its phase-space starts and readings."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nvpulse.simulators.spins.drive import Vector
 from nvpulse.simulators.spins.engines import basis, noise
-from nvpulse.simulators.spins.engines.dtwa.pair_kernel import TRAJECTORIES
+from nvpulse.simulators.spins.engines.dtwa.pair_kernel import TRAJECTORIES, Steps, advance
 from nvpulse.simulators.spins.engines.job import Problem
+from nvpulse.simulators.spins.engines.simd import aligned, aligned_copy
 from nvpulse.simulators.spins.randomness import Stream
 from nvpulse.types import Complexes, Reals
 
 State = tuple[Reals, Reals]
 """The trajectories and the clock."""
 
+MANY_SPINS = 16
 _PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _PAIR_PAULI: Complexes = np.array([np.kron(first, second) for first in _PAULI for second in _PAULI])
 _PHASE_POINTS = np.array([[1, x, y, 1] for x in (1, -1) for y in (1, -1)], dtype=float)
 
 
 def seconds_per_piece(spins: int) -> float:
-    return 2e-7 * (spins + 4) + 1e-9 * spins**2
+    return 5e-8 * (spins + 4) + 7e-10 * spins**2
 
 
 def bytes_per_draw(spins: int, maps: int, states: int) -> int:
@@ -41,7 +44,11 @@ class Pairs:
         self.fields = np.pad(draws.fields[0][order], (0, spares))
         self.within = couplings[first, first + 1]
         couplings[first, first + 1] = couplings[first + 1, first] = 0
-        self.between = couplings.astype(np.float32)
+        # Single precision is twice as fast, and errs far less than a mean field does.
+        is_single = len(couplings) >= MANY_SPINS and couplings.any()
+        self.precision = np.float32 if is_single else np.float64
+        self._between = aligned_copy(couplings, self.precision)
+        self._scratch = aligned(TRAJECTORIES * max(len(couplings), 16), self.precision)
         self._clock = noise.start_clocks(setup, indices)[0]
         # Every pair visits each of its phase points once, so a lone pair has no sampling noise.
         random = np.random.default_rng([setup.seed, Stream.START, index])
@@ -50,10 +57,19 @@ class Pairs:
     def start(self, direction: Vector) -> State:
         turn = basis.turn_from_z(direction)
         one = _PHASE_POINTS @ _pauli_map(turn[None], _PAULI)[0].T
-        return np.ascontiguousarray(np.kron(one, one)[self._points].mT), self._clock
+        return aligned_copy(np.kron(one, one)[self._points].mT, self.precision), self._clock
+
+    def advance(
+        self, state: State, steps: Steps, legs: Iterable[tuple[NDArray[np.int64], int]]
+    ) -> State:
+        """After each of `legs`: some of the `steps` in an order, a number of times over."""
+        moved, is_noisy = (aligned_copy(state[0]), state[1].copy()), self.setup.sample.is_noisy
+        for order, repeats in legs:
+            advance(*moved, self._between, steps, order, repeats, is_noisy, self._scratch)
+        return moved
 
     def read(self, state: State, direction: Vector) -> float:
-        means = state[0].mean(axis=2)
+        means = state[0].mean(axis=2, dtype=float)
         spins = np.stack([means[:, 4::4], means[:, 1:4]], axis=1).reshape(-1, 3)
         return float(spins[: self.setup.spins].mean(axis=0) @ direction)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 
 import numpy as np
 
@@ -24,7 +24,9 @@ from nvpulse.simulators.spins.engines.schedule.tree import Tree
 
 def prepare(setup: Problem, runs: Sequence[Run]) -> Job:
     per_piece = pairs.seconds_per_piece(setup.spins)
-    cut = partial(slicing.cut, setup.sample)
+    # With many spins, the error of a two-node rule is far below that of the mean field.
+    is_coarse = setup.spins >= pairs.MANY_SPINS and not setup.sample.signal
+    cut = partial(slicing.cut, setup.sample, most_nodes=2 if is_coarse else 3)
     walk = Walk(Tree(setup, runs), Method(cut, lambda block: per_piece * len(block.order)))
     return Job(
         partial(draw_by_draw, Stepper, setup, walk),
@@ -41,19 +43,17 @@ class Stepper:
         self.start, self.read = self._pairs.start, self._pairs.read
 
     def advance(self, state: State, block: Passage, repeats: int) -> State:
-        moved, is_noisy = (state[0].copy(), state[1].copy()), self._pairs.setup.sample.is_noisy
-        steps = self._steps(block)
-        pair_kernel.advance(*moved, self._pairs.between, steps, block.order, repeats, is_noisy)
-        return moved
+        return self._pairs.advance(state, self._steps(block), [(block.merged.order, repeats)])
 
 
 def _steps(split: Pairs, block: Passage) -> pair_kernel.Steps:
-    sample, maps = split.setup.sample, []
+    sample, merged, maps = split.setup.sample, block.merged, {}
     interaction = np.array(sample.interaction, dtype=float)
     for duration, angle, phase in block.drives:
         turns = np.empty((len(split.fields), 3))
         turns[:, :2] = angle * split.gain * np.array([math.cos(phase), math.sin(phase)])
         turns[:, 2] = math.tau * duration * (split.fields + block.detuning)
-        maps.append(split.maps(duration, turns, interaction))
-    kicks = noise.kick_table(sample, block.pieces)
-    return np.array(maps), block.drive_of_piece, kicks, interaction
+        maps[duration, angle, phase] = split.maps(duration, turns, interaction)
+    chains = [reduce(np.matmul, [maps[turn] for turn in chain[::-1]]) for chain in merged.chains]
+    kicks = noise.kick_table(sample, merged.pieces)
+    return np.array(chains, split.precision), merged.chain_of_piece, kicks, interaction

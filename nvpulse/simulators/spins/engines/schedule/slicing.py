@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nvpulse.simulators.spins.drive import Segment
+from nvpulse.simulators.spins.engines.job import Problem
+from nvpulse.simulators.spins.engines.schedule.tree import Wait
 from nvpulse.simulators.spins.sample import GYROMAGNETIC_RATIO, Sample
 
 RADIANS_PER_SLICE = 2.0
@@ -38,27 +40,36 @@ def uncut(segment: Segment) -> Slices:
     return (Piece(segment.duration, segment.angle, segment.phase),), 1
 
 
-def cut_for_noise(sample: Sample, segment: Segment, detuning: float) -> Slices:
+def cut_for_noise(setup: Problem, segment: Segment, detuning: float) -> Slices:
     """Like `cut`, but a gap takes a single kick wherever that is exact."""
+    sample = setup.sample
     if not sample.is_noisy:
         return uncut(segment)
     commutes = sample.typical_coupling == 0 or (
-        sample.is_axial and not (sample.bath or sample.relaxes)
+        sample.is_axial and not (sample.bath_memory or sample.relaxes)
     )
-    if segment.angle == 0 and commutes:
+    if isinstance(segment, Wait) or (segment.angle == 0 and commutes):
         return pieces(sample, segment, 0.0)
-    return cut(sample, segment, detuning)
+    # Two nodes err by 0.2 % of a field, which is nothing beside the scatter of probe clusters.
+    return cut(
+        sample, segment, detuning, 2 if setup.geometry == "probe" and not sample.signal else 3
+    )
 
 
-def cut(sample: Sample, segment: Segment, detuning: float) -> Slices:
+def cut(sample: Sample, segment: Segment, detuning: float, most_nodes: int = 3) -> Slices:
     fields = np.abs(sample.line_centres + detuning).max()
-    fields += 3 * sample.disorder + max(sample.hyperfine_lines) + coupling_rate(sample)
+    fields += (
+        3 * (sample.disorder + sample.nitrogen_width)
+        + max(sample.hyperfine_lines)
+        + coupling_rate(sample)
+    )
     fields += 3 * sample.bath.strength if sample.bath else 0
     fields += GYROMAGNETIC_RATIO * abs(sample.signal.amplitude) if sample.signal else 0
     changes = math.tau * sample.signal.frequency if sample.signal else 0
     changes += sum(8 / time for time in (sample.t1, sample.dephasing_time) if time)
+    changes += 8 / sample.t1 * (2 / sample.t2_over_t1 - 1) if sample.t1 else 0
     turned = math.hypot(math.tau * fields * segment.duration, segment.angle)
-    return pieces(sample, segment, turned + changes * segment.duration)
+    return pieces(sample, segment, turned + changes * segment.duration, most_nodes)
 
 
 def coupling_rate(sample: Sample) -> float:
@@ -67,13 +78,13 @@ def coupling_rate(sample: Sample) -> float:
     return tail * sample.typical_coupling * max(map(abs, sample.interaction))
 
 
-def pieces(sample: Sample, segment: Segment, radians: float) -> Slices:
+def pieces(sample: Sample, segment: Segment, radians: float, most_nodes: int = 3) -> Slices:
     """For a segment in which the fastest motion covers `radians`."""
     if segment.duration == 0:
         return uncut(segment)
     count = max(math.ceil(radians / RADIANS_PER_SLICE), 1)
     duration, angle = segment.duration / count, segment.angle / count
-    shares, weights = _nodes(1 + (radians > 0.05) + (radians > 0.6))
+    shares, weights = _nodes(min(1 + (radians > 0.05) + (radians > 0.6), most_nodes))
     # A lone kick takes the signal's integral over the slice, and not just its middle value.
     frequency = sample.signal.frequency if sample.signal and len(shares) == 2 else 0
     dilution = float(np.sinc(frequency * duration))

@@ -20,6 +20,18 @@ CACHED_BLOCKS = 24
 _UNROLLED = 64
 _SECONDS_PER_CALL = 0.2
 
+Turn = tuple[float, float, float]
+"""A constant drive's duration, angle and phase."""
+
+
+class Merged(NamedTuple):
+    """Each of `pieces` is a chain of drives and then a kick. They are played in `order`."""
+
+    chains: tuple[tuple[Turn, ...], ...]
+    chain_of_piece: NDArray[np.int64]
+    pieces: tuple[Piece, ...]
+    order: NDArray[np.int64]
+
 
 @dataclass(frozen=True, eq=False)
 class Passage:
@@ -31,13 +43,24 @@ class Passage:
     is_averaged: bool
 
     @cached_property
-    def drives(self) -> dict[tuple[float, float, float], int]:
+    def drives(self) -> dict[Turn, int]:
         """The distinct durations, angles and phases, numbered."""
         return {key: k for k, key in enumerate(dict.fromkeys(p[:3] for p in self.pieces))}
 
     @cached_property
-    def drive_of_piece(self) -> NDArray[np.int64]:
-        return np.array([self.drives[piece[:3]] for piece in self.pieces], dtype=np.int64)
+    def merged(self) -> Merged:
+        """The same, with each piece that ends in no kick joined to the next."""
+        ends = np.flatnonzero([self.pieces[row].width for row in self.order[:-1].tolist()]) + 1
+        steps = [tuple(rows.tolist()) for rows in np.split(self.order, ends)]
+        numbers = {rows: k for k, rows in enumerate(dict.fromkeys(steps))}
+        chains: dict[tuple[Turn, ...], int] = {}
+        pieces, chain_of_piece = [], []
+        for rows in numbers:
+            chain = tuple(self.pieces[row][:3] for row in rows)
+            chain_of_piece.append(chains.setdefault(chain, len(chains)))
+            pieces.append(self.pieces[rows[-1]]._replace(duration=sum(turn[0] for turn in chain)))
+        order = np.array([numbers[rows] for rows in steps], dtype=np.int64)
+        return Merged(tuple(chains), np.array(chain_of_piece, np.int64), tuple(pieces), order)
 
 
 class Route(NamedTuple):
@@ -110,7 +133,7 @@ class Walk:
 
     def cached_drives(self) -> int:
         """The most propagators that an engine's cache of blocks can hold."""
-        return sum(sorted(len(block.drives) for block in self.blocks)[-CACHED_BLOCKS:])
+        return sum(sorted(len(block.merged.chains) for block in self.blocks)[-CACHED_BLOCKS:])
 
     def values(self, stepper: Stepper, draws: int, tick: Tick) -> Reals:
         """The readings [draw, run] of the `draws` that `stepper` holds."""

@@ -18,6 +18,11 @@ Stretch = tuple[int, ...]
 
 
 @dataclass(frozen=True)
+class Wait(Segment):
+    """A gap in which only the total Sz matters, so that T1 can act on it all at once."""
+
+
+@dataclass(frozen=True)
 class Repeat:
     """The body of that index, `count` times over."""
 
@@ -81,6 +86,7 @@ class Tree:
         # The runs keep their segments and bodies alive, so identity is a safe and fast key.
         self._segment_ids: dict[int, int] = {}
         self._body_ids: dict[int, int] = {}
+        self._waits: dict[float, Wait] = {}
         drive: Drive | None = None
         for index, run in enumerate(runs):
             previous, drive = drive, self._trimmed(setup, run)
@@ -116,11 +122,14 @@ class Tree:
             raise InputError(f"A run's read is {quote(run.read)}. Give three finite numbers.")
         node.reads.append((index, run.read))
 
-    @staticmethod
-    def _trimmed(setup: Problem, run: Run) -> Drive:
-        """The drive without the gaps at its ends that cannot change the reading."""
+    def _trimmed(self, setup: Problem, run: Run) -> Drive:
+        """The drive without the gaps at its ends that cannot change the reading.
+
+        In the infinite diamond, those that change it through T1 alone become a `Wait`.
+        """
         sample, drive = setup.sample, run.drive
-        if not sample.is_axial or sample.t1 or setup.correlation:
+        takes_waits = setup.geometry == "probe" and sample.t1_exponent == 1
+        if not sample.is_axial or setup.correlation or (sample.t1 and not takes_waits):
             return drive
         first, last = 0, len(drive)
         if not any(run.read[:2]):
@@ -129,7 +138,13 @@ class Tree:
         if not any(run.start[:2]) and not sample.signal:
             while first < last and _is_gap(drive[first]):
                 first += 1
-        return drive[first:last]
+        if not sample.t1:
+            return drive[first:last]
+        return (*self._wait(drive[:first]), *drive[first:last], *self._wait(drive[last:]))
+
+    def _wait(self, gaps: Drive) -> Drive:
+        duration = sum(gap.duration for gap in gaps if isinstance(gap, Segment))
+        return (self._waits.setdefault(duration, Wait(duration)),) if duration else ()
 
     def _parts(self, drive: Drive) -> Parts:
         indices: list[Any] = list(map(self._segment_ids.get, map(id, drive)))

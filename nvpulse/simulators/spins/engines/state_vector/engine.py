@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from nvpulse.simulators.spins.drive import Run, Vector
-from nvpulse.simulators.spins.engines import basis, noise
+from nvpulse.simulators.spins.engines import basis, kicks, noise
 from nvpulse.simulators.spins.engines.job import Job, Problem
 from nvpulse.simulators.spins.engines.schedule import slicing
 from nvpulse.simulators.spins.engines.schedule.traversal import Method, Passage, Walk, draw_by_draw
@@ -22,7 +22,7 @@ State = tuple[Complexes, Reals]
 
 
 def prepare(setup: Problem, runs: Sequence[Run]) -> Job:
-    cut = partial(slicing.cut_for_noise, setup.sample)
+    cut = partial(slicing.cut_for_noise, setup)
     walk = Walk(Tree(setup, runs), Method(cut, partial(_seconds, setup)))
     return Job(
         partial(draw_by_draw, _Stepper, setup, walk),
@@ -79,13 +79,13 @@ class _Stepper:
     def advance(self, state: State, block: Passage, repeats: int) -> State:
         amplitudes, clock = state[0], state[1].copy()
         sample, spins = self._setup.sample, self._setup.spins
-        kicks = noise.kick_table(sample, block.pieces) if sample.is_noisy else None
+        table = noise.kick_table(sample, block.pieces) if sample.is_noisy else None
         scratch = np.empty(spins), np.empty(spins, dtype=bool)
         for row in block.order.tolist() * repeats:
             series = self._series(*block.pieces[row][:3], block.detuning)
             amplitudes = self._propagator.apply(series, amplitudes)
-            if kicks is not None:
-                noise.kick_state(amplitudes, kicks, row, clock, *scratch)
+            if table is not None:
+                kicks.kick_state(amplitudes, table, row, clock, *scratch)
         return amplitudes, clock
 
     def read(self, state: State, direction: Vector) -> float:
