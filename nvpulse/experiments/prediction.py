@@ -5,8 +5,9 @@ from typing import Any
 
 from nvpulse.errors import InputError
 from nvpulse.experiments.lab import emulate
+from nvpulse.experiments.planning import recorded_arguments
+from nvpulse.experiments.protocols import PROTOCOLS
 from nvpulse.experiments.result import Result
-from nvpulse.experiments.storage.record import decoded
 from nvpulse.simulators.spins import SampleLike, load_sample
 from nvpulse.types import Progress
 
@@ -24,7 +25,19 @@ def predict(
 ) -> Result:
     """`result` with its `prediction`: the same shots on its bench, emulated without shot noise.
 
-    The sample defaults to that of an emulated run.
+    Args:
+        result: A measurement, from `Lab.run` or `load_run`.
+        sample: The diamond to predict for. By default that of an emulated run, which is then
+            simulated exactly as the run recorded it.
+        spins: Simulate an isolated cube of this many, instead of the infinite diamond.
+        draws: How many random draws of the sample to average.
+        progress: Called with the work done and the whole.
+
+    Examples:
+        >>> with nv.emulate(sample={"fields": ["0 Hz"]}) as lab:
+        ...     result = lab.run("rabi")
+        >>> nv.predict(result, "pair").prediction.shape == result.data.shape
+        True
     """
     if not isinstance(result, Result):
         raise InputError("predict takes a measurement's result. For a stored run, call load_run.")
@@ -40,14 +53,14 @@ def predict(
         how = {**(kept if spins is None else {"spins": spins}), "draws": draws}
     loaded = load_sample(sample)
     bright = loaded.replace(optics={**dict(loaded.optics), "count_rate": _COUNT_RATE})
-    with emulate(record.load_bench(), bright, seed=record.seed or 0, **how) as lab:
-        expected = lab.run(
-            record.protocol,
-            **decoded(record.settings),
-            averages=1,
-            repetitions=_REPETITIONS,
-            progress=progress,
-        )
+    options = {"averages": 1, "repetitions": _REPETITIONS, "force": True, "progress": progress}
+    plan, _, bench = result.played
+    with emulate(bench, bright, seed=record.seed or 0, **how) as lab:
+        if plan.race is None and record.protocol in PROTOCOLS:
+            expected = lab.run(record.protocol, **recorded_arguments(record), **options)
+        else:
+            # A race would drop other candidates than the measurement did.
+            expected = lab.run(replace(plan, race=None), **options)
     if expected.data.shape != result.data.shape:
         raise InputError(
             f"This version of nvpulse plans the run differently from {record.version}."

@@ -161,7 +161,7 @@ def test_nitrogen_gives_its_published_ramsey_and_echo_decays():
     assert_within_noise(evolve(sample, ramsey + echo, draws=30_000), expected, 0.005)
 
 
-@pytest.mark.parametrize(("engine", "draws"), [("lindblad", 500), ("exact", 20_000)])
+@pytest.mark.parametrize(("engine", "draws"), [("lindblad", 700), ("exact", 20_000)])
 @pytest.mark.parametrize("exponent", [0.5, 0.8])
 def test_a_stretched_t1_has_its_exponent_and_limits_t2(engine, draws, exponent):
     sample, times = SPIN.replace(t1="1 ms", t1_exponent=exponent, t2_over_t1=0.5), [0.1e-3, 3e-3]
@@ -188,9 +188,9 @@ def test_a_long_wait_in_the_infinite_diamond_relaxes_in_one_step():
 
 def test_an_emulated_diamond_has_a_smooth_nitrogen_line_and_a_smooth_stretched_t1():
     shares, few = np.array([0.2, 1, 2]), Numerics(draws=200)
-    ramsey = [Run((Segment(share / 1.01e6),), X, X) for share in shares]
-    found = smooth_readings(SPIN.replace(nitrogen="10 ppm"), ramsey, few)
-    assert found == pytest.approx(np.exp(-shares), abs=0.025)  # random draws miss by 0.05
+    fields = configure(SPIN.replace(nitrogen="10 ppm"), few, smooth=True).draw(range(200)).fields
+    quantiles = np.arctan(np.sort(fields[:, 0]) * math.tau / 1.01e6) / math.pi + 0.5
+    assert quantiles == pytest.approx((np.arange(200) + 0.5) / 200, abs=0.005)  # 0.06 if random
     waits = [Run((Segment(share * 1e-3),)) for share in shares]
     found = smooth_readings(SPIN.replace(t1="1 ms", t1_exponent=0.5), waits, few)
     assert found == pytest.approx(np.exp(-np.sqrt(shares)), abs=0.005)

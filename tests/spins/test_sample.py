@@ -81,7 +81,8 @@ def test_a_thin_layer_is_two_dimensional():
         ('density = "1 ppm"\nt1 = "1 ms"\nt2_over_t1 = 3', "t2_over_t1"),
         ('density = "1 ppm"\nnitrogen = 14', "nitrogen.*no unit"),
         (
-            'density = "1 ppm"\nnitrogen = "1 ppm"\nbath = {strength = "1 kHz", correlation_time = "1 us"}',
+            'density = "1 ppm"\nnitrogen = "1 ppm"\n'
+            'bath = {strength = "1 kHz", correlation_time = "1 us"}',
             "bath of its own",
         ),
         ('density = "1 ppm"\nresonances = [{detuning = "1 MHz", weight = 0}]', "weight"),

@@ -32,13 +32,15 @@ def command(
     """Simulate spins under a sequence, ideally prepared and read.
 
     Prints the polarization after starts along x, y and z; -o draws it. The engines are exact,
-    lindblad, state-vector, dtwa and dtwa-average.
+    lindblad, state-vector, dtwa and dtwa-average. A sample with a density is the infinite diamond:
+    the column `size` is its error of size, and --accuracy computes on until that is small.
 
     \b
     Examples:
       nvpulse simulate droid-r2d2 -o decay.png
       nvpulse simulate dirac2 --sample trio --cycles 1,4,16 --json
-      nvpulse simulate droid-r2d2 --lambda 0.5 --spins 200 --engine dtwa-average
+      nvpulse simulate droid-60 --cycles 0:16:5 --accuracy 0.05
+      nvpulse simulate droid-r2d2 --lambda 0.5 --size 200 --engine dtwa-average
     """
     from nvpulse.simulators.spins import load_sample, simulate
 
@@ -51,4 +53,4 @@ def command(
         )
     if output is not None:
         dynamics.plot(output)
-    emit(dynamics, as_json)
+    emit(dynamics, as_json, passed=dynamics.is_accurate)

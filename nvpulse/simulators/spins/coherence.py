@@ -14,11 +14,11 @@ from nvpulse.simulators.spins.dynamics import T80_LEVEL, crossing_error, first_c
 from nvpulse.simulators.spins.engines.choice import configure
 from nvpulse.simulators.spins.engines.job import Problem
 from nvpulse.simulators.spins.engines.schedule.tree import MOST_SEGMENTS
-from nvpulse.simulators.spins.evolution import solve
+from nvpulse.simulators.spins.evolution import Evolution, solve
 from nvpulse.simulators.spins.numerics import Numerics
 from nvpulse.simulators.spins.pulse_errors import PulseErrors
 from nvpulse.simulators.spins.sample import SampleLike
-from nvpulse.types import Progress
+from nvpulse.types import Progress, Reals
 from nvpulse.units import format_time
 
 
@@ -28,6 +28,7 @@ class Coherence:
 
     If the polarization never falls to 0.8, `reached` is false and `time` is how far the search
     went, a lower bound. `size_error` is None for an isolated cluster, or if it was not asked for.
+    `is_accurate` is false if an accuracy was asked for and not reached.
     """
 
     time: float
@@ -35,6 +36,7 @@ class Coherence:
     reached: bool
     engine: str
     size_error: float | None = None
+    is_accurate: bool = True
 
     def __float__(self) -> float:
         return self.time
@@ -47,7 +49,9 @@ class Coherence:
             text += f" ± {format_time(self.error, 2)}"
         if self.size_error is not None and math.isfinite(self.size_error):
             text += f", error of size {format_time(self.size_error, 2)}"
-        return f"<Coherence: T80 = {text}>"
+        return (
+            f"<Coherence: T80 = {text}{'' if self.is_accurate else ', less accurate than asked'}>"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         size_error = math.nan if self.size_error is None else self.size_error
@@ -55,6 +59,7 @@ class Coherence:
             "t80_ns": self.time * 1e9,
             "t80_error_ns": self.error * 1e9 if math.isfinite(self.error) else None,
             "t80_size_error_ns": size_error * 1e9 if math.isfinite(size_error) else None,
+            "is_accurate": self.is_accurate,
             "reached": self.reached,
             "engine": self.engine,
         }
@@ -78,6 +83,24 @@ def t80(
     """When the polarization, averaged over draws and the three starts, first falls to 0.8.
 
     It is read after every period up to 16, then eight times an octave, and interpolated.
+
+    Args:
+        sequence: A name, a file or a sequence.
+        sample: A name, a file, a `Sample`, or its keys as a dictionary.
+        engine: As for `simulate`.
+        seed: Sets the random draws.
+        spins: Simulate an isolated cube of this many, instead of the infinite diamond.
+        size: The spins that stand for the infinite diamond in each draw.
+        draws: How many random draws of the sample to average.
+        accuracy: The error of the mean polarization to reach, at the times up to T80.
+        size_error: False skips the second calculation that tells the error of size.
+        errors: The `PulseErrors` of an imperfect bench, with which the cycle is then played.
+        scheduler: The address of a Dask scheduler to compute on.
+        progress: Called with the draws done and their number, in each round of the search.
+
+    Examples:
+        >>> round(nv.t80("droid-60", "dense-nv", draws=500).time * 1e6)
+        4
     """
     numerics = Numerics(
         engine=engine,
@@ -90,28 +113,51 @@ def t80(
         scheduler=scheduler,
     )
     timed, problem = as_timed(sequence), configure(sample, numerics)
-    periods, mean, error, of_size = [0], np.ones(1), np.zeros(1), np.zeros(1)
     with open_executor(scheduler) as executor:
-        numerics = replace(numerics, scheduler=executor)
+
+        def read(periods: list[int], accuracy: float | None) -> Evolution:
+            runs = axis_runs(timed, [count * timed.period_cycles for count in periods], errors)
+            how = replace(numerics, scheduler=executor, accuracy=accuracy)
+            return solve(problem, runs, how, progress, len(AXES))
+
+        periods, rounds = [0], []
         for limit in _search_limits(timed, problem):
             known = len(periods)
             while periods[-1] < limit:
                 periods.append(periods[-1] + 2 ** max(periods[-1].bit_length() - 4, 0))
             if len(periods) == known:
                 break
-            counts = [count * timed.period_cycles for count in periods[known:]]
-            result = solve(problem, axis_runs(timed, counts, errors), numerics, progress, len(AXES))
-            mean, error = np.append(mean, result.mean), np.append(error, result.error)
-            if result.size_error is not None:
-                of_size = np.append(of_size, result.size_error)
-            if mean.min() <= T80_LEVEL:
+            rounds.append(read(periods[known:], None))
+            if rounds[-1].mean.min() <= T80_LEVEL:
                 break
-    time = np.array(periods) * float(timed.period)
-    crossing = first_crossing(time, mean)
+        found = _coherence(np.array(periods) * float(timed.period), rounds, problem.engine)
+        if accuracy is None or not found.reached:
+            return replace(found, is_accurate=accuracy is None)
+        # Only the times up to T80 need the accuracy, and they cost the least.
+        for reach in (1.25, 2, 4):
+            early = periods[
+                : np.searchsorted(periods, reach * found.time / float(timed.period)) + 1
+            ]
+            result = read(early[1:], accuracy)
+            if result.mean.min() <= T80_LEVEL:
+                break
+        return _coherence(np.array(early) * float(timed.period), [result], result.engine)
+
+
+def _coherence(time: Reals, rounds: list[Evolution], engine: str) -> Coherence:
+    """From rounds that together read each of `time` after the first, which is zero."""
+    mean = np.concatenate([[1], *(each.mean for each in rounds)])
+    crossing, is_accurate = first_crossing(time, mean), all(each.is_accurate for each in rounds)
     if crossing is None:
-        return Coherence(float(time[-1]), 0.0, False, problem.engine)
-    shift = crossing_error(time, mean, np.maximum.accumulate(of_size)) if len(of_size) > 1 else None
-    return Coherence(crossing, crossing_error(time, mean, error), True, problem.engine, shift)
+        return Coherence(float(time[-1]), 0.0, False, engine, is_accurate=is_accurate)
+    error = crossing_error(time, mean, np.concatenate([[0], *(each.error for each in rounds)]))
+    size_errors = [each.size_error for each in rounds if each.size_error is not None]
+    shift = None
+    if size_errors:
+        shift = crossing_error(
+            time, mean, np.maximum.accumulate(np.concatenate([[0], *size_errors]))
+        )
+    return Coherence(crossing, error, True, engine, shift, is_accurate)
 
 
 def _search_limits(timed: TimedSequence, problem: Problem) -> Iterator[int]:

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from nvpulse.errors import InputError, quote
 from nvpulse.sequences import Pulse, Shape, Step, TimedSequence
 from nvpulse.simulators.spins.drive import Drive, Loop, Run, Segment, Vector
 from nvpulse.simulators.spins.pulse_errors import PulseErrors
@@ -31,6 +32,8 @@ def axis_runs(
     """For each count, runs along x, y and z, each read where the pulses have left that axis."""
     sequence, body = timed.sequence, cycle_drive(timed)
     if errors is not None:
+        if not isinstance(errors, PulseErrors):
+            raise InputError(f"errors is {quote(errors)}. Give PulseErrors, or leave it out.")
         body = errors.played(body)
 
     @lru_cache

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 from nvpulse.display import Plottable
 from nvpulse.errors import InputError
 from nvpulse.sequences import AXES
-from nvpulse.simulators.spins.size import CONVERGED
 from nvpulse.types import Reals
 
 T80_LEVEL = 0.8
+CONVERGED = 0.05
+"""The largest error of size, in polarization, at which a time counts as converged."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +47,8 @@ class Dynamics(Plottable):
     error_bound: float | None = None
     observable: str = "polarization"
     notes: tuple[str, ...] = ()
+    accuracy: float | None = None
+    is_accurate: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "cycles", tuple(map(int, self.cycles)))
@@ -159,6 +162,8 @@ class Dynamics(Plottable):
             "error": {axis: _listed(values) for axis, values in self.error.items()},
             "size_error": self.size_error and {a: _listed(v) for a, v in self.size_error.items()},
             "converged": None if converged is None else converged.tolist(),
+            "accuracy": self.accuracy,
+            "is_accurate": self.is_accurate,
             "geometry": self.geometry,
             "error_bound": self.error_bound,
             "t80_ns": None if t80 is None else t80 * 1e9,

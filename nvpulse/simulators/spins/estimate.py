@@ -1,7 +1,10 @@
 """A mean over draws, beside the calculations that tell its error of size."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
+
+import numpy as np
 
 from nvpulse.simulators.executor import Executor
 from nvpulse.simulators.spins import size
@@ -29,8 +32,21 @@ class Estimate:
     def size_error(self) -> Reals | None:
         if not self._others:
             return None
-        means = [other.mean for other in self._others]
-        return size.size_error(self.main.problem, self.main.mean, means)
+        return size.size_error(self.main, self._others)
+
+    @property
+    def largest_sampling_error(self) -> float:
+        return float(np.nan_to_num(self.main.error, nan=1).max())
+
+    @property
+    def largest_size_error(self) -> float:
+        size_error = self.size_error
+        return 0.0 if size_error is None else float(size_error.max())
+
+    @property
+    def largest_error(self) -> float:
+        """Both in quadrature, which is what an accuracy limits."""
+        return math.hypot(self.largest_sampling_error, self.largest_size_error)
 
     def extend(self, draws: int, executor: Executor, progress: Progress | None) -> None:
         """Go on until there are `draws`. Each average moves `progress` by its share of the time."""

@@ -1,11 +1,14 @@
 """Runs on a sample, averaged over draws: the one entrance to every engine."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from nvpulse.simulators.executor import Scheduler, open_executor
+from nvpulse.simulators.spins.accuracy import refine
 from nvpulse.simulators.spins.draws import Geometry
 from nvpulse.simulators.spins.drive import Run
 from nvpulse.simulators.spins.engines.choice import configure
@@ -24,7 +27,7 @@ class Evolution:
     far the mean may be from that of the infinite diamond; it is None for an isolated cluster, or
     if it was not asked for. `geometry` says what the `spins` of a draw are: "isolated", a "probe"
     cluster, or a "periodic" box. `error_bound` limits the norm of each state's error, if the engine
-    truncates a series.
+    truncates a series. `is_accurate` is false if an accuracy was asked for and not reached.
     """
 
     mean: Reals
@@ -35,6 +38,7 @@ class Evolution:
     error_bound: float | None = None
     size_error: Reals | None = None
     geometry: Geometry = "isolated"
+    is_accurate: bool = True
 
 
 def evolve(
@@ -82,8 +86,13 @@ def solve(
         nothing = np.empty(0), np.empty(0), problem.engine, problem.spins, problem.draws
         return Evolution(*nothing, geometry=problem.geometry)
     with open_executor(numerics.scheduler) as executor:
-        estimate = Estimate(problem, runs, group, with_size_error=numerics.size_error)
+        make_estimate = partial(
+            Estimate, runs=runs, group=group, with_size_error=numerics.size_error
+        )
+        estimate = make_estimate(problem)
         estimate.extend(problem.draws, executor, progress)
+        if numerics.accuracy is not None:
+            estimate = refine(estimate, make_estimate, numerics, executor, progress)
     main = estimate.main
     return Evolution(
         main.mean,
@@ -94,6 +103,7 @@ def solve(
         main.job.error_bound,
         estimate.size_error,
         main.problem.geometry,
+        estimate.largest_error <= (numerics.accuracy or math.inf),
     )
 
 

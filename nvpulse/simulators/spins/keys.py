@@ -55,7 +55,7 @@ _Lifetime = Annotated[float, quantity("s"), _within("s", 1e-12, 10)]
 
 
 class Optics(Schema):
-    """The simulated detector, which the spin engines ignore.
+    """The light of an emulated run or sweep, which the spin engines ignore.
 
     A spin along +z gives `count_rate` photons a second, and one along −z fewer by the share
     `contrast`. `polarization` is what the laser achieves.

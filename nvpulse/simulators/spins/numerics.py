@@ -1,7 +1,7 @@
 """How a simulation is computed, as one value that is handed on whole."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
@@ -38,7 +38,7 @@ class Numerics:
     @property
     def keywords(self) -> dict[str, Any]:
         """As `simulate`, `t80` and `evolve` take them."""
-        return dict(vars(self))
+        return {field.name: getattr(self, field.name) for field in fields(Numerics)}
 
     def to_dict(self) -> dict[str, Any]:
         """What a stored run keeps. An isolated cube has no `size`, as in every older run."""

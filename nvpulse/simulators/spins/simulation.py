@@ -21,7 +21,7 @@ from nvpulse.simulators.spins.cycle import axis_runs
 from nvpulse.simulators.spins.drive import Run
 from nvpulse.simulators.spins.dynamics import Dynamics
 from nvpulse.simulators.spins.engines.choice import configure
-from nvpulse.simulators.spins.evolution import solve
+from nvpulse.simulators.spins.evolution import Evolution, solve
 from nvpulse.simulators.spins.numerics import Numerics
 from nvpulse.simulators.spins.pulse_errors import PulseErrors
 from nvpulse.simulators.spins.sample import Sample, SampleLike, load_sample
@@ -48,8 +48,32 @@ def simulate(
 ) -> Dynamics:
     """The polarization after each of `cycles`, from starts along x, y and z.
 
-    With `correlation`, the infinite-temperature autocorrelation instead: "total" for that of the
-    total spin, "local" for that of single spins.
+    The spins are prepared and read ideally, and no instrument takes part. A sample with a density
+    is the infinite diamond, and the result states its error of size beside its sampling error.
+
+    Args:
+        sequence: A name, a file or a sequence.
+        sample: A name, a file, a `Sample`, or its keys as a dictionary.
+        cycles: One count or several. By default, thirteen reach about four times T80.
+        engine: "auto", "exact", "lindblad", "state-vector", "dtwa" or "dtwa-average".
+        seed: Sets the random draws.
+        spins: Simulate an isolated cube of this many, instead of the infinite diamond.
+        size: The spins that stand for the infinite diamond in each draw: a probe cluster of 4,
+            or for the Wigner engines a periodic box of 64.
+        draws: How many random draws of the sample to average.
+        accuracy: Take more draws, and then more spins, until the largest sampling error and the
+            largest error of size, in quadrature, are below this polarization.
+        size_error: False skips the second calculation that tells the error of size.
+        errors: The `PulseErrors` of an imperfect bench, with which the cycle is then played.
+        scheduler: The address of a Dask scheduler to compute on.
+        progress: Called with the draws done and their number, which `accuracy` may raise.
+        correlation: Give the infinite-temperature autocorrelation instead: "total" for that of
+            the total spin, or "local" for that of single spins.
+
+    Examples:
+        >>> dynamics = nv.simulate("droid-r2d2", "dense-nv", [0, 2], draws=500)
+        >>> dynamics.mean.round(1), dynamics.converged
+        (array([1. , 0.9]), array([ True,  True]))
     """
     numerics = Numerics(
         engine=engine,
@@ -109,18 +133,24 @@ def axis_dynamics(
         draws=result.draws,
         seed=numerics.seed,
         error_bound=result.error_bound,
-        notes=_cube_note(sample, result.geometry, result.spins),
+        notes=tuple(_cautions(sample, result, numerics)),
+        accuracy=numerics.accuracy,
+        is_accurate=result.is_accurate,
         observable=f"{correlation} correlation" if correlation else "polarization",
     )
 
 
-def _cube_note(sample: Sample, geometry: str, spins: int) -> tuple[str, ...]:
-    if not sample.is_ensemble or geometry != "isolated":
-        return ()
-    return (
-        f"This is an isolated cube of {spins:,}, which decays more slowly than a diamond. "
-        "Leave out spins for the infinite diamond and its error of size.",
-    )
+def _cautions(sample: Sample, result: Evolution, numerics: Numerics) -> Iterator[str]:
+    if sample.is_ensemble and result.geometry == "isolated":
+        yield (
+            f"This is an isolated cube of {result.spins:,}, which decays more slowly than a "
+            "diamond. Leave out spins for the infinite diamond and its error of size."
+        )
+    if not result.is_accurate:
+        yield (
+            f"The accuracy of {numerics.accuracy:g} was not reached: no method at hand gets there "
+            "in a day of one core. Ask for less, or for fewer cycles."
+        )
 
 
 def _read_backwards(run: Run) -> Run:

@@ -10,8 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from nvpulse.report.output import AXIS_COLOURS, new_figure, plot_text
-from nvpulse.simulators.spins.dynamics import T80_LEVEL, Dynamics
-from nvpulse.simulators.spins.size import CONVERGED
+from nvpulse.simulators.spins.dynamics import CONVERGED, T80_LEVEL, Dynamics
 from nvpulse.units import format_time
 
 if TYPE_CHECKING:
@@ -43,12 +42,12 @@ def terminal(dynamics: Dynamics) -> RenderableType:
 def figure(dynamics: Dynamics) -> "Figure":
     picture = new_figure()
     axes = picture.add_subplot()
-    draw(ax=axes, dynamics=dynamics)
+    draw(dynamics, axes)
     axes.set_title(plot_text(_title(dynamics)), fontsize=10)
     return picture
 
 
-def draw(ax: "Axes", dynamics: Dynamics) -> None:
+def draw(dynamics: Dynamics, ax: "Axes") -> None:
     """One curve for each start, with T80 if it is in range.
 
     The band is one standard error, and the bars are the error of size.
@@ -116,7 +115,7 @@ def _summary(dynamics: Dynamics) -> str:
         first = format_time(dynamics.time[~converged].min(), 3)
         lines.append(
             f"* Not converged from {first} on: the error of size is over "
-            f"{CONVERGED}. --accuracy {CONVERGED} computes on."
+            f"{CONVERGED}." + f" --accuracy {CONVERGED} computes on." * (dynamics.accuracy is None)
         )
     if len(dynamics.cycles) > _MOST_ROWS:
         lines.append(f"The table stops after {_MOST_ROWS:,} rows; --json has them all.")
