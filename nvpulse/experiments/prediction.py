@@ -4,11 +4,16 @@ from dataclasses import replace
 from typing import Any
 
 from nvpulse.errors import InputError
-from nvpulse.experiments.lab import emulate
+from nvpulse.experiments.analysis.couplings import ideal_sweep
+from nvpulse.experiments.lab import Lab, emulate
 from nvpulse.experiments.planning import recorded_arguments
 from nvpulse.experiments.protocols import PROTOCOLS
+from nvpulse.experiments.recording import with_notes
 from nvpulse.experiments.result import Result
-from nvpulse.simulators.spins import SampleLike, load_sample
+from nvpulse.sequences import SequenceLike, TimedSequence
+from nvpulse.sequences.loading import as_sequence
+from nvpulse.simulators.spins import Sample, SampleLike, load_sample
+from nvpulse.simulators.spins.numerics import Numerics
 from nvpulse.types import Progress
 
 # So many photons that shot noise is a few parts in a million.
@@ -19,6 +24,7 @@ def predict(
     result: Result,
     sample: SampleLike | None = None,
     *,
+    sequence: SequenceLike | None = None,
     spins: int | None = None,
     draws: int | None = None,
     progress: Progress | None = None,
@@ -29,6 +35,7 @@ def predict(
         result: A measurement, from `Lab.run` or `load_run`.
         sample: The diamond to predict for. By default that of an emulated run, which is then
             simulated exactly as the run recorded it.
+        sequence: Predict the decay under this sequence on the run's bench, instead of the run.
         spins: Simulate an isolated cube of this many, instead of the infinite diamond.
         draws: How many random draws of the sample to average.
         progress: Called with the work done and the whole.
@@ -54,8 +61,10 @@ def predict(
     loaded = load_sample(sample)
     bright = loaded.replace(optics={**dict(loaded.optics), "count_rate": _COUNT_RATE})
     options = {"averages": 1, "repetitions": _REPETITIONS, "force": True, "progress": progress}
-    plan, _, bench = result.played
-    with emulate(bench, bright, seed=record.seed or 0, **how) as lab:
+    with emulate(record.load_bench(), bright, seed=record.seed or 0, **how) as lab:
+        if sequence is not None:
+            return _unmeasured_decay(lab, sequence, loaded, progress)
+        plan = result.played[0]
         if plan.race is None and record.protocol in PROTOCOLS:
             expected = lab.run(record.protocol, **recorded_arguments(record), **options)
         else:
@@ -65,4 +74,25 @@ def predict(
         raise InputError(
             f"This version of nvpulse plans the run differently from {record.version}."
         )
-    return replace(result, prediction=expected.data)
+    ideal = None
+    if record.protocol == "sweep":
+        cycles = [timing.timed for timing in expected.played[0].timings]
+        numerics = Numerics.from_dict(
+            {**(expected.record.simulation or {}), "seed": record.seed or 0}
+        )
+        ideal = ideal_sweep(
+            expected.data, cycles, loaded, **numerics.to_dict() | {"engine": "auto"}
+        )
+    return replace(result, prediction=expected.data, predicted_for=loaded, ideal=ideal)
+
+
+def _unmeasured_decay(
+    lab: Lab, sequence: SequenceLike, sample: Sample, progress: Progress | None
+) -> Result:
+    """A sequence without times of its own gets those that the sample suggests."""
+    if not isinstance(sequence, TimedSequence):
+        own = as_sequence(sequence)
+        sequence = own.timed(own.tau or sample.tau, own.t90 or sample.t90, shape=lab.bench.shape)
+    expected = lab.run("decay", sequence, averages=1, repetitions=_REPETITIONS, progress=progress)
+    note = "This is a prediction, without shot noise. Nothing was measured."
+    return replace(expected, record=with_notes(expected.record, note))

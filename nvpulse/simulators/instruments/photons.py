@@ -1,21 +1,18 @@
 """How many photons the spins send into each gate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from nvpulse.simulators.executor import Scheduler
+from nvpulse.simulators.instruments.light import PUMPING_TIME
 from nvpulse.simulators.optics import Readout
 from nvpulse.simulators.spins import Sample
 from nvpulse.simulators.spins.evolution import settled, smooth_readings
 from nvpulse.simulators.spins.numerics import Numerics
 from nvpulse.simulators.spins.sample import Optics
 from nvpulse.types import Progress, Reals
-
-PUMPING_TIME = 500e-9
-"""Seconds of light in which the spins lose 1/e of their state."""
 
 
 def mean_photons(optics: Optics, sz: Reals, windows: Reals) -> Reals:
@@ -31,28 +28,14 @@ def mean_photons(optics: Optics, sz: Reals, windows: Reals) -> Reals:
 
 
 @dataclass(frozen=True)
-class Diamond:
-    """A sample, and how `evolve` is to simulate it."""
+class Diamond(Numerics):
+    """The sample of an emulated bench, and how it is simulated."""
 
     sample: Sample
-    seed: int = 0
-    spins: int | None = None
-    draws: int | None = None
-    engine: str = "auto"
-    scheduler: Scheduler = None
-    size: int | None = None
-
-    @property
-    def numerics(self) -> Numerics:
-        return Numerics(**{key: value for key, value in vars(self).items() if key != "sample"})
-
-    def settled(self) -> "Diamond":
-        """Checked, and with every default filled in."""
-        return replace(self, **settled(self.sample, self.numerics).to_dict())
 
     def to_dict(self) -> dict[str, Any]:
         """What a stored run keeps of it."""
-        return {**self.numerics.to_dict(), "sample": self.sample.to_dict()}
+        return {**super().to_dict(), "sample": self.sample.to_dict()}
 
     def polarizations(
         self,
@@ -62,7 +45,7 @@ class Diamond:
     ) -> Reals:
         """2⟨Sz⟩ when the light comes on, for each shot. `signal` replaces the sample's own."""
         sample = self.sample.replace(signal=signal) if signal else self.sample
-        return smooth_readings(sample, [each.run for each in readings], self.numerics, progress)
+        return smooth_readings(sample, [each.run for each in readings], self, progress)
 
     def photons(
         self,
@@ -78,4 +61,4 @@ class Diamond:
 
 def emulated_diamond(sample: Sample, numerics: Numerics) -> Diamond:
     """A diamond with every default filled in, so that a stored run can repeat it."""
-    return Diamond(sample, scheduler=numerics.scheduler, **numerics.to_dict()).settled()
+    return Diamond(sample, **settled(sample, numerics).keywords)
