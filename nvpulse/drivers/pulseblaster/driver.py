@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -30,7 +31,7 @@ from nvpulse.drivers.generator import (
 from nvpulse.drivers.pulseblaster.connection import Connection
 from nvpulse.drivers.pulseblaster.encoding import BlasterUpload, encode
 from nvpulse.drivers.pulseblaster.instructions import Instruction, to_words
-from nvpulse.drivers.pulseblaster.stopwatch import SURE_TICKS, time_words
+from nvpulse.drivers.pulseblaster.stopwatch import SURE_TICKS, Timer, time_words
 from nvpulse.drivers.pulseblaster.words import ON, PORTS, Board, Opcode, Word
 from nvpulse.errors import InstrumentError, quote
 from nvpulse.types import Progress
@@ -53,7 +54,7 @@ class PulseBlaster(PulseGenerator, Instrument):
     `address` is the board number. `clock` is its oscillator, which cannot be read from it, and
     `limits` overrides `BlasterLimits`. `timeout` is how long the status may take to follow a
     command. `library` is the path of a SpinAPI library to use, or a stand-in for the `spinapi`
-    package. Opening and closing change no output.
+    package. The board is timed against `timer`. Opening and closing change no output.
     """
 
     emulator = "nvpulse.simulators.instruments.pulseblaster.PulseBlasterEmulator"
@@ -68,8 +69,10 @@ class PulseBlaster(PulseGenerator, Instrument):
         limits: Init | None = None,
         timeout: Value = 1,
         library: str | Path | ModuleType | None = None,
+        timer: Timer = time,
         **kwargs: Any,
     ) -> None:
+        self._timer = timer
         self.given_address = address
         self._board = Board.from_init({"clock": clock, "limits": limits})
         self._timeout = parse_timeout(timeout)
@@ -198,7 +201,7 @@ class PulseBlaster(PulseGenerator, Instrument):
                 self.stop()
                 self._remember(None)
                 word = Word(ON | self._safe_levels, ticks)
-                self._timings[ticks] = time_words(self._connection, self._board, word)
+                self._timings[ticks] = time_words(self._connection, self._board, word, self._timer)
                 if self._timings[ticks].remedy and self._timings[ticks].passed:
                     _log.warning("%s: %s.", self.name, self._timings[ticks].found)
             yield (finding := self._timings[ticks])

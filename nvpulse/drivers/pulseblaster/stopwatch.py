@@ -2,7 +2,7 @@
 shortest word. The program that is timed holds one level throughout."""
 
 import math
-import time
+from typing import Protocol
 
 from nvpulse.drivers.generator import Finding
 from nvpulse.drivers.pulseblaster.connection import Connection
@@ -14,21 +14,31 @@ SURE_TICKS = 7
 
 # The errors to be found are at least 1/6. A longer trial is needed only after an unclear one.
 _TOLERANCE = 0.08
-_TRIAL_SECONDS = (0.005, 0.03, 0.15)
+_TRIAL_SECONDS = (0.005, 0.03, 0.15, 0.75)
 _SLOWEST = 6  # times the stated length, as for a board at 100 MHz that is said to run at 500
 _LAST_TICKS = 50  # the word before a STOP must be longer than the shortest
 
 
-def time_words(connection: Connection, board: Board, word: Word) -> Finding:
+class Timer(Protocol):
+    """The module `time`, or an emulator's virtual clock."""
+
+    def perf_counter(self) -> float: ...
+
+    def sleep(self, seconds: float, /) -> None: ...
+
+
+def time_words(connection: Connection, board: Board, word: Word, time: Timer) -> Finding:
     """Whether many such words take as long as they should. One that cannot tell has a remedy, but
     passes."""
     is_short = word.ticks < SURE_TICKS
     name = "shortest word" if is_short else "clock"
     claim = f"{word.ticks} ticks" if is_short else format_frequency(board.clock)
     for seconds in _TRIAL_SECONDS:
-        least, most = _trial(connection, board, word, seconds)
+        least, most = _trial(connection, board, word, seconds, time)
         if least > 1 - _TOLERANCE and most < 1 + _TOLERANCE:
             return Finding(name, True, f"{claim}, timed to within {_TOLERANCE:.0%}")
+        if seconds > _TRIAL_SECONDS[0] and least > _SLOWEST - 1:
+            break  # it never ends
     # A board that never says "stopped" may lack that status, unless it did for longer words.
     is_wrong = most < 1 - _TOLERANCE or (least > 1 + _TOLERANCE and (is_short or most < math.inf))
     if not is_wrong:
@@ -42,7 +52,9 @@ def time_words(connection: Connection, board: Board, word: Word) -> Finding:
     return Finding(name, False, found, "Set init.clock to what is printed on its oscillator")
 
 
-def _trial(connection: Connection, board: Board, word: Word, seconds: float) -> tuple[float, float]:
+def _trial(
+    connection: Connection, board: Board, word: Word, seconds: float, time: Timer
+) -> tuple[float, float]:
     """The least and the most that the run can have taken, as multiples of its stated length.
 
     A busy computer only widens these bounds.

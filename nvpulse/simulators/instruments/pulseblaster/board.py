@@ -10,7 +10,8 @@ _STOPPED, _RESET, _RUNNING, _WAITING = 1, 2, 4, 8
 
 class Board:
     """A started program is at once at its next WAIT. One that runs straight to a STOP takes its
-    real time on the `clock`, in Hz.
+    time on the `clock`, in Hz. That is real time, unless the board's own `perf_counter` has been
+    read since the last reset: time then passes only by its `sleep`.
 
     Firmware that `holds_outputs` keeps its levels when it is stopped. The stop is then taken to
     come at the worst moment for each output. The status bits in `active_low` are inverted, and
@@ -20,7 +21,8 @@ class Board:
     def __init__(self, limits: Hardware, clock: Fraction = Fraction(500 * 10**6)) -> None:
         self.clock = clock
         self.active_low, self.wired = 0, 0b1111
-        self._ends_at = 0.0
+        self._ends_at = self._virtual_time = 0.0
+        self._is_timed = False
         self.limits = limits
         self.memory: dict[int, Stored] = {}
         self.holds_outputs = True
@@ -39,7 +41,7 @@ class Board:
         waits = len(self.trace.bursts) - 1
         if self._triggers < waits or (waits and self.trace.ending == "restarts"):
             return _WAITING
-        has_ended = self.trace.ending == "stops" and time.monotonic() >= self._ends_at
+        has_ended = self.trace.ending == "stops" and self._now() >= self._ends_at
         return _STOPPED if has_ended else _RUNNING
 
     @property
@@ -60,19 +62,29 @@ class Board:
             return True
         return self.trace.ending != "undefined" and not self.trace.ever_high & self.trace.ever_low
 
+    def perf_counter(self) -> float:
+        self._is_timed = True
+        return self._virtual_time
+
+    def sleep(self, seconds: float, /) -> None:
+        self._virtual_time += seconds
+
     def store(self, address: int, word: Stored) -> None:
         self.memory[address % self.limits.words] = word  # the address counter wraps
 
     def reset(self) -> None:
         self._held = self.high if self.holds_outputs else 0
-        self.trace = None
+        self.trace, self._is_timed = None, False
 
     def trigger(self) -> None:
         """By software or at the input. After a STOP, the board needs a reset first."""
         if self.trace is None:
-            began = time.monotonic()
+            began = self._now()
             self.trace, self._triggers = execute(self.memory, self.limits), 0
             ticks = sum(item.length for item in self.trace.bursts[0])
             self._ends_at = began + float(ticks / self.clock) * (len(self.trace.bursts) == 1)
         else:
             self._triggers += 1
+
+    def _now(self) -> float:
+        return self._virtual_time if self._is_timed else time.monotonic()

@@ -47,7 +47,7 @@ class PulseBlasterEmulator(Emulator):
 
     @property
     def connection(self) -> dict[str, Any]:
-        return {"address": "0", "library": self.spinapi}
+        return {"address": "0", "library": self.spinapi, "timer": self.board}
 
     def playback(self) -> Playback | None:
         if (trace := self.board.trace) is None:
