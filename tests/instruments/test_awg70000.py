@@ -13,9 +13,11 @@ from pyvisa import VisaIOError
 from pyvisa.constants import StatusCode
 from qcodes.instrument_drivers.tektronix import TektronixAWG70002A
 
-from nvpulse.compiler import polarization_shots
+from nvpulse.compiler import polarization_shots, readout_shot
 from nvpulse.drivers import AWG70002A, load_bench
 from nvpulse.errors import InputError, InstrumentError
+from nvpulse.experiments.dry_run import rehearse
+from nvpulse.experiments.emulated.rig import EmulatedRig
 from nvpulse.sequences import load
 from nvpulse.simulators.instruments.awg70000 import AWG70002AEmulator
 from nvpulse.simulators.instruments.awg70000.reader import SeqxError, read_seqx
@@ -212,7 +214,7 @@ def inject(fault, header, awg, emulator):
 
 @pytest.mark.parametrize("fault", ["drop", "error", "interrupt", "timeout"])
 def test_a_fault_at_any_step_leaves_the_outputs_off_and_a_retry_works(emulator, lab, fault, caplog):
-    execute, headers, failures = emulator.execute, [], 0
+    execute, headers, failures = emulator.execute, [], []
     playing, wanted = small_build(lab, 2), small_build(lab, 30)
     with load_bench(lab).connect() as rig:
         rig.load(playing)
@@ -222,6 +224,9 @@ def test_a_fault_at_any_step_leaves_the_outputs_off_and_a_retry_works(emulator, 
         rig.load(wanted)
         rig.start()
         steps = [h for h in dict.fromkeys(headers) if "2" not in h]  # channel 2 mirrors channel 1
+        # The three faults of the connection take the same path, so they share the steps.
+        if (share := {"drop": 0, "timeout": 1, "interrupt": 2}.get(fault)) is not None:
+            steps = steps[share::3]
         for header in steps:
             rig.load(playing)
             rig.start()
@@ -230,15 +235,16 @@ def test_a_fault_at_any_step_leaves_the_outputs_off_and_a_retry_works(emulator, 
                 rig.load(wanted)
                 rig.start()
             except (InstrumentError, KeyboardInterrupt) as error:
-                failures += 1
+                failures.append(header)
                 assert "are switched off" in str(error) + caplog.text, header
                 assert emulator.is_quiet, header
                 assert rig.loaded is None
                 rig.load(wanted)
                 rig.start()
             assert emulator.playback().bursts[0].length == wanted.program.intended.length
-    # An error is harmless, and is discarded, only while earlier uploads are being removed.
-    assert failures == len(steps) or (fault == "error" and failures > len(steps) / 2)
+    # An error that is queued before the upload or the start begins is not about them.
+    vital = {"MMEMory:DATA", "MMEMory:OPEN:SASSet:SEQuence", "SOURCE1:CASSet:SEQuence"}
+    assert set(failures) >= ({*vital, "AWGControl:RUN"} if fault == "error" else set(steps))
 
 
 def test_a_connection_closed_during_a_long_wait_is_noticed_at_once(emulator, lab):
@@ -349,3 +355,33 @@ def test_junk_on_the_socket_leaves_the_emulator_serving(emulator, junk):
     with socket.create_connection(address, timeout=5) as client:
         client.sendall(b"*idn?\n")
         assert client.recv(100).startswith(b"TEKTRONIX,AWG70002A")
+
+
+@pytest.mark.parametrize(
+    ("tau", "cycles", "limits"),
+    [("1 ms", 100_000, {}), ("2 ms", 1000, {"granularity": 16, "repeats": 300})],
+)
+def test_long_gaps_in_long_loops_become_a_subsequence(bench_file, tau, cycles, limits):
+    with EmulatedRig(bench_file(instruments={"awg": {"init": {"limits": limits}}})) as rig:
+        build = rig.bench.build([readout_shot(load("xy8").timed(tau), cycles)])
+        assert len(build.uploads["awg"].content) < 2e6
+        assert rehearse(rig, build).mismatches == ()
+        assert len(rig.emulators["awg"].sequences) == 2 and not rig.load(build)
+        rig.load(small_build(rig.bench))
+        assert len(rig.emulators["awg"].sequences) == 1
+
+
+def test_a_subsequence_is_written_as_qcodes_writes_one():
+    build = load_bench("awg70002a").build([readout_shot(load("xy8").timed("1 ms"), 5000)])
+    content = build.uploads["awg"].content
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for name, steps in read_seqx(content).sequences.items():
+            zeros, go_to = [0] * len(steps), [step.go_to or 0 for step in steps]
+            calls = [number for number, step in enumerate(steps, start=1) if step.calls]
+            repeats, assets = [step.repeats for step in steps], [step.assets for step in steps]
+            stock = TektronixAWG70002A._makeSMLFile(
+                zeros, repeats, zeros, zeros, go_to, assets, name, 2, calls
+            )
+            ours = archive.read(f"Sequences/{name}.sml").decode()
+            assert re.sub("<Timestamp>[^<]*", "", ours) == re.sub("<Timestamp>[^<]*", "", stock)
+            assert (len(calls), go_to[-1]) == ((1, 1) if name == build.name else (0, 0))

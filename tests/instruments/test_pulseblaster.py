@@ -403,3 +403,29 @@ def test_corrupted_words_fail_the_dry_run(rig, corrupt, channel):
     build = rig.bench.build(polarization_shots(XY4, 4, ["+x"]))
     with intercepted(rig.emulators["blaster"].library, corrupting):
         assert channel in [mismatch.channel for mismatch in rehearse(rig, build).mismatches]
+
+
+class BusyComputer:
+    """Every sleep lasts `late` seconds too long."""
+
+    def __init__(self, board, late):
+        self.perf_counter, self.sleep = board.perf_counter, lambda s: board.sleep(s + late)
+
+
+@pytest.mark.parametrize(
+    ("late", "true_clock", "found"),
+    [
+        (0.02, 500, "500 MHz, timed"),
+        (0.02, 400, "about 40"),
+        (0, 560, "about 56"),
+        (0, 100, "about 100 MHz"),
+        (5, 500, "could not be confirmed"),
+        (0, 1, "could not be confirmed"),  # as if its status never showed a STOP
+    ],
+)
+def test_the_clock_is_timed_even_on_a_busy_computer(emulator, late, true_clock, found):
+    emulator.board.clock = true_clock * 10**6
+    connection = emulator.connection | {"timer": BusyComputer(emulator.board, late)}
+    with contextlib.closing(PulseBlaster("timed", clock="500 MHz", **connection)) as driver:
+        clock = list(driver.examine(None))[1]
+    assert found in clock.found and clock.passed == ("about" not in found) and emulator.is_quiet
