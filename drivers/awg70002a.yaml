@@ -3,7 +3,7 @@
 instruments:
   awg:
     type: nvpulse.drivers.AWG70002A
-    # address: the VISA resource name of your AWG
+    # address: its VISA resource name, like TCPIP0::HOST::inst0::INSTR
 
   setup:
     type: nvpulse.drivers.Setup

@@ -3,7 +3,7 @@
 instruments:
   awg:
     type: nvpulse.drivers.HDAWG
-    # address: the serial, then @, then the host of LabOne's data server
+    # address: its serial and the host of the LabOne data server, like dev8123@localhost
     init:
       model: HDAWG8
 
