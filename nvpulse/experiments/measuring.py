@@ -39,8 +39,8 @@ from nvpulse.experiments.upload import failed_rules, objections
 from nvpulse.keywords import for_caller
 
 _log = logging.getLogger("nvpulse")
-_FITTING_SHARE = 0.02
-"""Of a run's time, at most, goes into keeping a lab's own fit up to date for the live page."""
+_UPDATING_SHARE = 0.02
+"""Of a run's time, at most, goes into keeping its record up to date for the live page."""
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Measurement:
         self._detector = Detector(self.rig, self.options.longest_piece)
         self._batches = make_batches(self.plan, self.bench, self.options.points_per_upload)
         self._trials = make_batches(self.plan.trial[0], self.bench) if self.plan.trial else ()
-        self._fit_due = 0.0
+        self._update_due = 0.0
 
     def take(self) -> Result:
         """Nothing is uploaded before every point has passed."""
@@ -138,6 +138,8 @@ class Measurement:
             return contextlib.nullcontext()
         if options.resume:
             return resumed_run(options.db, record, options.run_id, options.note)
+        if options.time or options.precision or self.plan.race:
+            record = replace(record, playing_time=0.0)  # so far, since the whole is not known
         snapshot = self.rig.station.snapshot(update=False)
         return new_run(options.db, record, self.plan.layout, snapshot, options.note)
 
@@ -174,7 +176,7 @@ class Measurement:
                         extra={"batch": reading.batch, "elapsed": schedule.elapsed},
                         vitals=vitals,
                     )
-                    self._refit(tally, run)
+                    self._update_now_and_then(run, tally, schedule)
         record = with_notes(ended(record, tally, schedule), *self.rig.notes)
         record = replace(record, problems=record.problems + self._trial_problems(tally, record))
         record = self._with_own_fit(tally, record)
@@ -211,10 +213,14 @@ class Measurement:
                 pass
         return judge(tally.data())
 
-    def _refit(self, tally: Tally, run: RunWriter) -> None:
-        if self.protocol not in BUILT_IN and (began := time.monotonic()) >= self._fit_due:
-            run.update(self._with_own_fit(tally, run.record))
-            self._fit_due = began + max((time.monotonic() - began) / _FITTING_SHARE, 1)
+    def _update_now_and_then(self, run: RunWriter, tally: Tally, schedule: Schedule) -> None:
+        """What others cannot work out from an unfinished run: its playing time, a lab's own fit."""
+        if (began := time.monotonic()) >= self._update_due:
+            played = run.record.playing_time if schedule.is_even else tally.playing_time
+            record = self._with_own_fit(tally, replace(run.record, playing_time=played))
+            if record != run.record:
+                run.update(record)
+            self._update_due = began + (time.monotonic() - began) / _UPDATING_SHARE
 
     def _with_own_fit(self, tally: Tally, record: Record) -> Record:
         fit = None if self.protocol in BUILT_IN else Result(tally.data(), record).fit

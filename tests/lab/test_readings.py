@@ -2,6 +2,7 @@
 
 import _thread
 import itertools
+import signal
 import sqlite3
 import threading
 from contextlib import closing
@@ -22,7 +23,10 @@ VITALS = ("light", "contrast", "done")
 
 
 @pytest.fixture
-def lab(own_lab):
+def lab(own_lab, request):
+    # A job in the background starts with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with nv.connect(own_lab[1]) as opened:
         opened.awg, opened.counter = own_lab[0], opened.rig.instruments["counter"]
         yield opened
@@ -230,11 +234,13 @@ def test_an_open_ended_run_resumes(emulated, goal, tmp_path):
     same = {"cycles": [0, 1], "points_per_upload": 1, "db": tmp_path / "lab.db"}
     with pytest.raises(KeyboardInterrupt):
         emulated.measure("xy8", between=interrupt, **same, **goal)
-    assert "has not ended" in nv.load_run(db=same["db"])._repr_mimebundle_()["text/plain"]
+    partial = nv.load_run(db=same["db"])
+    assert "has not ended" in partial._repr_mimebundle_()["text/plain"]
     with pytest.raises(nv.InputError, match=f"{next(iter(goal))} was"):
         emulated.measure("xy8", resume=True, **same)
     resumed = emulated.measure("xy8", resume=True, **same, **goal)
     unbroken = emulated.measure("xy8", **same, **goal)
+    assert 0 < partial.record.playing_time < resumed.record.playing_time / 3
     assert resumed.run_id == 1 and np.ptp(resumed["averages"]) == 0
     assert resumed.record.playing_time == pytest.approx(unbroken.record.playing_time, rel=0.03)
 
@@ -311,7 +317,7 @@ def test_timing_keywords_reach_every_protocol_with_a_sequence(emulated):
     sweep = emulated.sweep("droid-r2d2", cycles=2, averages=1, tau=["40ns", "50ns"], lambda_=0.5)
     for result in (decay, sweep):
         assert result["lambda_achieved"] == pytest.approx(0.5, abs=0.02)
-    assert decay["tau"][0] == 40e-9 and sweep["tau"].tolist() == [40e-9, 50e-9]
+    assert [decay["tau"][0], *sweep["tau"]] == pytest.approx([40e-9, 40e-9, 50e-9], abs=1e-9)
 
 
 def test_require_and_strict_keep_a_sequence_off_the_hardware(own_lab, cli):

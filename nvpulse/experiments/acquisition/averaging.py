@@ -127,6 +127,6 @@ class Averaging:
     def _vitals(self, batch: Batch, sums: Reals, repetitions: int) -> Vitals:
         light = float(sums[:, 2].mean()) / repetitions
         elapsed = self.schedule.elapsed
-        done = elapsed / (elapsed + self.schedule.seconds_left())
+        done = elapsed / (elapsed + self.schedule.seconds_left() or 1)
         seen = contrast(sums, batch.references, self.tally.signal)
         return Vitals(light, *seen, done, self._seconds_left())

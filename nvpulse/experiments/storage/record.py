@@ -25,8 +25,9 @@ class Record:
 
     The fields after `format` came with format 2. `started` is an ISO time with its zone. `time` in
     seconds and `precision` end a run, whose `averages` are then only a limit, and `ended_by` names
-    what ended it. `windows` is 1 without a reference window. `fit` keeps the fit of a lab's own
-    protocol, for those who read the run without its code.
+    what ended it; until then, such a run's `playing_time` is that so far. `windows` is 1 without a
+    reference window. `fit` keeps the fit of a lab's own protocol, for those who read the run
+    without its code.
     """
 
     version: str
@@ -136,7 +137,7 @@ def _plain(value: Any) -> Any:
             "pulses": value.sequence.to_pulse_text(),
             "start": list(value.sequence.start),
             "claims": list(value.sequence.claims),
-            "shape": asdict(value.shape),
+            "shape": {key: _plain(each) for key, each in asdict(value.shape).items()},
             **({"tau_from": "centres"} if value.sequence.tau_from == "centres" else {}),
             **{key: _plain(getattr(value, key)) for key in exact},
         }
