@@ -101,7 +101,13 @@ class Result(Plottable):
             found = restored_fit(record.fit)
         else:
             return None
-        return replace(found, data=self.data)
+        return replace(found, data=self.data, source=f"{record.protocol}, {self.origin}")
+
+    @property
+    def origin(self) -> str:
+        """The run's number, its database and its date, as a picture states them."""
+        run = f"run {self.run_id} of {self.db.name}" if self.db else "not stored"
+        return ", ".join(filter(None, (run, (self.record.started or "")[:16].replace("T", " "))))
 
     @property
     def ranking(self) -> list[dict[str, Any]]:
