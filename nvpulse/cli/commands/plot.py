@@ -17,6 +17,10 @@ def command(
         bool, typer.Option("--predict", help="Draw the simulation's prediction over the run.")
     ] = False,
     sample: options.OptionalSample = None,
+    sequence: Annotated[
+        str | None,
+        typer.Option("--sequence", metavar="SEQ", help="Predict its decay on the run's bench."),
+    ] = None,
     spins: options.Spins = None,
     draws: options.Draws = None,
     output: options.MeasurementOutput = None,
@@ -26,22 +30,26 @@ def command(
 
     -o takes a picture, a page (.html), netCDF (.nc) or .csv; without it, run-RUN.png is drawn.
     --sample, --spins and --draws imply --predict, and default to those of an emulated run.
+    --sequence shows instead what to expect of a sequence that has not been run.
 
     \b
     Examples:
       nvpulse plot 3 --predict -o run-3.png
+      nvpulse plot --predict --sequence dirac2 --sample diamond.toml
       nvpulse plot 3 --db today.db -o run-3.csv
     """
     from nvpulse.experiments.result import load_run
 
     result = load_run(run, db)
     if output is None and not as_json:
-        output = check_output(f"run-{result.run_id}.png", PICTURE)
-    if predict or (sample, spins, draws) != (None, None, None):
+        output = check_output("predicted.png" if sequence else f"run-{result.run_id}.png", PICTURE)
+    if predict or any(each is not None for each in (sample, sequence, spins, draws)):
         from nvpulse.experiments.prediction import predict as with_prediction
 
         with progress_bar("Simulating") as progress:
-            result = with_prediction(result, sample, spins=spins, draws=draws, progress=progress)
+            result = with_prediction(
+                result, sample, sequence=sequence, spins=spins, draws=draws, progress=progress
+            )
     if output:
         write_output(result, output)
     emit(result, as_json)
