@@ -73,11 +73,13 @@ def with_copies(source, db, count):
         for number in range(2, count + 1):
             own, guid = f"results-1-{number}", str(uuid.uuid4())
             row = first | {"run_id": number, "guid": guid, "result_table_name": own}
+            row |= dict.fromkeys(("result_counter", "captured_counter", "captured_run_id"), number)
             connection.execute(f"INSERT INTO runs VALUES ({_marks(row)})", tuple(row.values()))
             connection.execute(definition.replace(table, own))
             connection.execute(f'INSERT INTO "{own}" SELECT * FROM "{table}"')
             lines = [(guid, *line[1:]) for line in log]
             connection.executemany(f"INSERT INTO nvpulse_log VALUES ({_marks(log[0])})", lines)
+        connection.execute("UPDATE experiments SET run_counter = ?", (count,))
     return db
 
 
