@@ -179,7 +179,7 @@ def test_an_emulated_run_goes_through_the_real_driver(bench_file):
 
 
 def test_serving_gives_every_emulator_that_has_a_socket():
-    with serve("awg70002a-daq") as emulators:
+    with serve("awg70002a-daq", sample=IDEAL) as emulators:
         assert list(emulators) == ["awg", "mw", "daq"]
     with serve("pulsestreamer-tagger") as emulators:
         assert list(emulators) == ["streamer"]

@@ -149,12 +149,13 @@ def test_spacings_allow_for_two_crystals_and_a_counter_that_rolls_over():
         gates.require_spacing(2, seen - [0, 0.002], 1e-7, rollover=rollover)
 
 
-def test_arming_while_the_generator_plays_needs_the_sync_line(desk):
-    late, synced = desk("NICounter", sync=None), desk("NICounter")
+@pytest.mark.parametrize("kind", ["NICounter", "NIAnalog"])
+def test_arming_while_the_generator_plays_needs_the_sync_line(desk, kind):
+    late, synced = desk(kind, sync=None), desk(kind)
     late.is_playing = synced.is_playing = True
     with pytest.raises(InstrumentError, match="at the start"):
         late.read(10)
-    assert synced.read(2000)[0] == pytest.approx(2000 * expected("NICounter")[0], rel=0.06)
+    assert synced.read(2000)[0] == pytest.approx(2000 * expected(kind)[0], rel=0.06)
 
 
 @pytest.mark.parametrize(
@@ -213,7 +214,7 @@ def test_a_cable_on_the_wrong_input_is_named(desk, kind, line):
 def test_real_time_takes_the_playing_time(desk, kind):
     bench = desk(kind, inputs={"real_time": True})
     began = time.monotonic()
-    bench.read(2000)
+    assert bench.read(2000)[0] == pytest.approx(2000 * expected(kind)[0], rel=0.06)
     assert time.monotonic() - began >= 2000 * 24 * US
 
 
@@ -336,6 +337,8 @@ def test_an_address_must_name_one_device():
     never_called = ModuleType("TimeTagger")
     with pytest.raises(InputError, match="serial number"):
         TimeTagger("tagger", "", model="X", photons=1, gate=2, library=never_called)
+    with pytest.raises(InputError, match="not a module"):
+        TimeTagger("tagger", "1", model="X", photons=1, gate=2, library="TimeTagger")
     with pytest.raises(InputError, match="NI MAX"):
         NIAnalog("daq", "Dev1/ai0", model="6363", gate="PFI0")
 

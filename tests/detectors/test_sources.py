@@ -133,6 +133,7 @@ def test_iq_with_an_unknown_source_is_noted_once(plain, bench, keys, notes):
         ({"frequency": lambda hz: hz + 2}, "reads 2.870000002 GHz after it was set to 2.87 GHz"),
         ({"power": lambda dbm: min(dbm, 12.9)}, "reads 12.9 dBm after it was set to 13"),
         ({"mode": lambda _: "LIST"}, "reads LIST after it was set to cw"),
+        ({"power": lambda _: "overload"}, "reads overload dBm"),
         ({"output": lambda _: "OFF"}, "did not switch on"),
     ],
 )
@@ -142,6 +143,12 @@ def test_a_setting_that_does_not_take_is_refused(plain, behaviour, message):
         source.prepare(13)
         source.tune(2.87e9)
         source.switch(on=True)
+
+
+def test_on_and_off_are_read_back_in_any_spelling(plain):
+    control(plain(mode=lambda _: "ON")[0], require={"mw.mode": True}).prepare(0)
+    with pytest.raises(InstrumentError, match="reads OFF after it was set to True"):
+        control(plain(mode=lambda _: "OFF")[0], require={"mw.mode": True}).prepare(0)
 
 
 def test_rounding_and_settings_that_cannot_be_read_are_noted(plain):

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import os
 import sys
 from collections.abc import Iterator, Mapping
@@ -28,8 +29,9 @@ from nvpulse.simulators.instruments.inputs import DetectorEmulator, Scene
 from nvpulse.simulators.instruments.photons import Diamond
 from nvpulse.simulators.instruments.srs import SrsEmulator
 from nvpulse.simulators.line import transmit
-from nvpulse.simulators.optics import readings
+from nvpulse.simulators.optics import Readout, readings
 from nvpulse.simulators.spins import SampleLike, load_sample
+from nvpulse.simulators.spins.drive import Loop, Run, Segment
 from nvpulse.units import whole_number
 
 _MOST_REMEMBERED = 2000
@@ -95,6 +97,11 @@ class EmulatedHardware:
         """Whether every pulse generator is at rest, and the source's output is off."""
         is_off = self.source is None or self.source.is_quiet
         return is_off and not any(map(is_playing, self.generators.values()))
+
+    def warm_up(self) -> None:
+        """Compile the spins' kernels now, which would otherwise keep a first reading waiting."""
+        turn = Loop((Segment(10e-9, math.pi, 0.0), Segment(20e-9, 0.0, 0.0)), 4)
+        self._diamond.polarizations([Readout(Run((turn,)), (0.0, 0.0), None)])
 
     def write(self, path: str | Path, *, timeout: str = "60 s") -> Path:
         """Write a bench file that leads to these emulators, with the detector's `timeout`.
@@ -205,6 +212,8 @@ def serve(
             f"Bench {hardware.bench.name} is emulated inside the calling process, not on a socket. "
             "Use `nvpulse dry-run`, or nvpulse.emulate() in your script."
         )
+    if hardware.detector and hardware.detector.listens:
+        hardware.warm_up()
     with hardware:
         yield {name: each for name, each in hardware.emulators.items() if each.listens}
 
