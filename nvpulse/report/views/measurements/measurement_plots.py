@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from nvpulse.experiments.protocols.sweep import decay_rates
 from nvpulse.experiments.result import Result
 from nvpulse.report.output import AXIS_COLOURS, new_figure
-from nvpulse.report.views.measurements import scans
+from nvpulse.report.views.measurements import couplings, scans
 from nvpulse.types import Reals
 
 if TYPE_CHECKING:
@@ -39,6 +39,10 @@ def figure(result: Result) -> "Figure":
         picture = _maps(result)
     else:
         picture = scans.scan_figure(result.data, result.fit, result.prediction)
+        if result.ideal:
+            couplings.draw_ideal(picture.axes[0], result.ideal)
+            picture.legends.clear()
+            picture.legend(loc="outside lower center", ncols=5, frameon=False, fontsize=8)
     caption(picture, result)
     return picture
 
@@ -52,10 +56,14 @@ def draw(result: Result, ax: "Axes") -> None:
 
 
 def _maps(result: Result) -> "Figure":
-    picture = new_figure(12 if result.rates else 9, 4.4)
-    panels = picture.subplots(1, 3 if result.rates else 2)
+    picture = new_figure(12 if result.rates else 9, 7.6 if result.ideal else 4.4)
+    top: Any = picture
+    if result.ideal and result.prediction:
+        top, bottom = picture.subfigures(2, height_ratios=(4, 3.4))
+        couplings.draw_slices(bottom, result.data, result.prediction, result.ideal)
+    panels = top.subplots(1, 3 if result.rates else 2)
     meshes = [_map(axes, result, name) for axes, name in zip(panels, _GROUPS, strict=False)]
-    picture.colorbar(meshes[1], ax=panels[1])
+    top.colorbar(meshes[1], ax=panels[1])
     if result.rates:
         order, (x, x_label), _ = _grid(result)
         _rates(panels[2], result, x[:, 0], order[0].ravel())
