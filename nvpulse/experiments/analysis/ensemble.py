@@ -22,7 +22,6 @@ from nvpulse.experiments.analysis.line_shape import (
     DetuningGrid,
     Nodes,
 )
-from nvpulse.sequences.spinors import Spinor, in_turn, rotation
 from nvpulse.simulators.spins.sample import HYPERFINE_LINES
 from nvpulse.types import Reals
 
@@ -74,11 +73,6 @@ class Start:
     hyperfine: str
     values: Values
     cost: float = 0
-
-
-def shaped_pulse(across: Reals, along: Reals, envelope: list[float]) -> Spinor:
-    """A pulse about x whose slices have the shares `envelope` of its area. Both are in radians."""
-    return in_turn(rotation(across * share, along / len(envelope)) for share in envelope)
 
 
 def model(experiment: Experiment, start: Start) -> Callable[..., Reals]:

@@ -1,24 +1,37 @@
 """The fit of Ramsey fringes, with what the two pulses do to each detuned spin."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nvpulse.experiments.analysis import ensemble, gate
+from nvpulse.experiments.analysis.bloch import about_axis, bloch, shaped_pulse
 from nvpulse.experiments.analysis.fitting import Estimate, Solution, Unknown
+from nvpulse.sequences.spinors import in_turn, rotation
 from nvpulse.types import Reals
 
 _HELD = {"spread": 0.0}
 """An uneven drive only lowers the fringes."""
+_LEAKS = ((0.2, 0.2), (1, 0.2), (-1, 0.2), (0.2, 1), (0.2, -1))
 
 
-def solutions(
-    x: Reals, y: Reals, error: Reals, t90: float, envelope: list[float]
-) -> list[Solution]:
+@dataclass(frozen=True)
+class Pulses:
+    """How the pulses were played. With no switch, a mixer's offset drives the spins all through
+    the delay, and for the `dark` times before and after the pulses."""
+
+    t90: float
+    envelope: list[float]
+    dark: Sequence[float] = ()
+
+
+def solutions(x: Reals, y: Reals, error: Reals, pulses: Pulses) -> list[Solution]:
     """Every minimum worth judging. In each, `offset` is the resonance nearest to the drive."""
-    shots = experiment(x, t90, envelope)
+    shots = experiment(x, pulses)
     # Faulty pulses add to the phase, which would otherwise pass for detuning.
     unknowns = shots.unknowns() | {
         "amplitude": Unknown(1, 0.05, 0),
@@ -28,7 +41,13 @@ def solutions(
     }
     del unknowns["spread"]
     guess = {"drive": 1, "phase": 0, "skew": 0, **_HELD}
-    starts = ensemble.search(shots, y, error, [guess], reach=1.5, most=3)
+    guesses = [guess]
+    if pulses.dark:
+        step = 0.5 * pulses.t90 / max(*pulses.dark, x[-1] / 2)
+        unknowns |= dict.fromkeys(("leak_x", "leak_y"), Unknown(0, step / 3, prior=(0, 0.02)))
+        # Their sign shows only off resonance, so a fit that starts at 0 would stay there.
+        guesses = [guess | {"leak_x": a * step, "leak_y": b * step} for a, b in _LEAKS]
+    starts = ensemble.search(shots, y, error, guesses, reach=1.5, most=3)
     starts = [each for each in starts if each.cost < 3 * starts[0].cost + 100][:5]
     refine = partial(ensemble.refine, shots, y, error, unknowns)
     rough = ensemble.promising((refine(each, roughly=True) for each in starts), 1000)
@@ -52,14 +71,15 @@ def _nearest_first(solution: Solution) -> ensemble.Start:
     return ensemble.Start(solution.label, values)
 
 
-def experiment(x: Reals, t90: float, envelope: list[float]) -> ensemble.Experiment:
+def experiment(x: Reals, pulses: Pulses) -> ensemble.Experiment:
+    t90, envelope = pulses.t90, pulses.envelope
     precessions: dict[bytes, NDArray[np.complex128]] = {}
 
     def response(detunings: Reals, drives: Reals, shares: Reals, drive: float) -> Reals:
         if (key := detunings.tobytes()) not in precessions:
             precessions[key] = np.exp(2j * np.pi * np.outer(x, detunings))
         across = np.pi / 2 * drive * drives[:, None]
-        a, b = ensemble.shaped_pulse(across, 2 * np.pi * t90 * detunings, envelope)
+        a, b = shaped_pulse(across, 2 * np.pi * t90 * detunings, envelope)
         # The readout pulse mirrors the first, and so turns each spin by the same phase again.
         signal = precessions[key] * (shares @ (2j * a.conj() * b) ** 2)
         return np.array([signal.real, signal.imag])
@@ -69,13 +89,51 @@ def experiment(x: Reals, t90: float, envelope: list[float]) -> ensemble.Experime
         return np.array([turned.real, (turned * np.exp(1j * skew)).imag])
 
     return ensemble.Experiment(
-        response, ("drive",), finish, float(x[-1]) + 2 * t90, 1 / (4 * t90), radians=0, nodes=900
+        partial(_with_leak, x, pulses) if pulses.dark else response,
+        ("drive", "leak_x", "leak_y") if pulses.dark else ("drive",),
+        finish,
+        duration=float(x[-1]) + 2 * t90 + sum(pulses.dark),
+        rabi=1 / (4 * t90),
+        radians=0,
+        nodes=400 if pulses.dark else 900,
     )
 
 
-def curves(x: Reals, solution: Solution, t90: float, envelope: list[float]) -> Reals:
+def _with_leak(
+    x: Reals,
+    pulses: Pulses,
+    detunings: Reals,
+    drives: Reals,
+    shares: Reals,
+    drive: float,
+    leak_x: float,
+    leak_y: float,
+) -> Reals:
+    """The same response, with a drive that never stops. Its parts are shares of the pulses'."""
+    strength, along = np.pi / 2 * drive * drives[0], 2 * np.pi * pulses.t90 * detunings
+    leak = strength * complex(leak_x, leak_y)
+    before, after = (
+        rotation(abs(leak) * time / pulses.t90, along * time / pulses.t90, np.angle(leak))
+        for time in pulses.dark
+    )
+    a, b = shaped_pulse(np.array(strength), along, pulses.envelope)
+
+    def read_after(phase: complex) -> Reals:
+        c, d = in_turn([(a, b * phase), after])
+        return bloch(c.conj(), -d)
+
+    start = bloch(*in_turn([before, (a, b * 1j)]))
+    field = np.array(np.broadcast_arrays(leak.real, leak.imag, along))
+    rate = np.maximum(np.linalg.norm(field, axis=0), 1e-150)
+    turns = np.exp(1j * np.outer(x / pulses.t90, rate))
+    ends = ((read_after(phase) - read_after(-phase)) / 2 for phase in (-1j, 1))
+    parts = (about_axis(field / rate, start, end) for end in ends)
+    return np.array([staying + (turning * turns).real for staying, turning in parts])
+
+
+def curves(x: Reals, solution: Solution, pulses: Pulses) -> Reals:
     start = ensemble.start_of(solution, _HELD)
-    return ensemble.model(experiment(x, t90, envelope), start)(**start.values)
+    return ensemble.model(experiment(x, pulses), start)(**start.values)
 
 
 def decay_estimates(solution: Solution) -> dict[str, Estimate]:

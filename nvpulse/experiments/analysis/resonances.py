@@ -31,13 +31,15 @@ Shape = Callable[[Reals], Reals]
 class Scan:
     """Signal `y` against the frequency `x`. `duration` is that of the π pulse, if it is known.
 
-    Without it, lines are Voigt profiles on a baseline, which also suits continuous-wave ODMR.
+    Without it, lines are Voigt profiles on a baseline, which also suits continuous-wave ODMR. A
+    wrong drive looks much like another width, unless the drive `is_calibrated`.
     """
 
     x: Reals
     y: Reals
     error: Reals
     duration: float | None = None
+    is_calibrated: bool = False
 
     @property
     def resolution(self) -> float:
@@ -236,9 +238,10 @@ def _solved(scan: Scan, hyperfine: str, start: Mapping[str, float], steps: int =
         unknowns[f"centre_{k}"] = Unknown(start[f"centre_{k}"], width / 5)
         unknowns[f"height_{k}"] = Unknown(start[f"height_{k}"], height / 5, 0)
         if scan.duration:
-            # Each orientation has a drive of its own, and none need be calibrated yet.
+            # Each orientation has a drive of its own.
+            doubt = 0.02 if scan.is_calibrated and count(start) == 1 else 0.25
             drive = start.get(f"drive_{k}", 1)
-            unknowns[f"drive_{k}"] = Unknown(drive, 0.1, 0.1, 3, prior=(1, 0.25))
+            unknowns[f"drive_{k}"] = Unknown(drive, 0.1, 0.1, 3, prior=(1, doubt))
     found = solve(
         lambda **values: scan.signal(scan.x, hyperfine, values),
         scan.y,

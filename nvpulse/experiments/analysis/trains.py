@@ -9,6 +9,7 @@ from functools import cache, partial
 import numpy as np
 
 from nvpulse.experiments.analysis import ensemble, gate
+from nvpulse.experiments.analysis.bloch import about_axis, bloch, shaped_pulse
 from nvpulse.experiments.analysis.fitting import Solution, Unknown
 from nvpulse.experiments.storage.table import Quantity
 from nvpulse.sequences.spinors import Spinor, in_turn, rotation
@@ -248,11 +249,11 @@ def _readings(
         return dict(zip(fields, zip(pulse[0], pulse[1] * phases, strict=True), strict=True))
 
     short, long = np.array(pulses.lengths)[..., None, None]
-    quarter = ensemble.shaped_pulse(across * short, along * short, pulses.envelope)
+    quarter = shaped_pulse(across * short, along * short, pulses.envelope)
     if len(pulses.envelope) == 1 and (short == long).all():
         half = in_turn([quarter, quarter])
     else:
-        half = ensemble.shaped_pulse(2 * across * long, 2 * along * long, pulses.envelope)
+        half = shaped_pulse(2 * across * long, 2 * along * long, pulses.envelope)
     quarters, halves = about_each_axis(quarter), about_each_axis(half)
     leak = complex(errors["leak_x"], errors["leak_y"]) * np.pi / 2 * scales[:, None]
     before, after = (
@@ -267,12 +268,12 @@ def _readings(
 
     @cache
     def start(first: str) -> Reals:
-        return _bloch(*in_turn([before, quarters[first]])) / 2
+        return bloch(*in_turn([before, quarters[first]])) / 2
 
     @cache
     def readout(last: str) -> Reals:
         a, b = in_turn([quarters[last], after]) if last else after
-        return _bloch(a.conj(), -b)
+        return bloch(a.conj(), -b)
 
     rows, firsts = [], []
     for train in pulses.trains:
@@ -290,22 +291,13 @@ def _readings(
     return np.add.reduceat(_after_cycles(cycles, (a, b), starts, readouts, shares), firsts)
 
 
-def _bloch(a: Reals, b: Reals) -> Reals:
-    """Where the rotation takes +z."""
-    across = 2 * a.conj() * b
-    return np.array([across.real, across.imag, 1 - 2 * (b.real**2 + b.imag**2)])
-
-
 def _after_cycles(cycles: Reals, cycle: Spinor, start: Reals, end: Reals, shares: Reals) -> Reals:
-    """The part of `start` along the cycle's axis stays, and the rest turns by one angle a cycle."""
+    """The component along `end` of a spin that was at `start`, averaged over the drives."""
     a, b = cycle
     axis = np.array([-b.imag, b.real, -a.imag])
     sine = np.sqrt((axis * axis).sum(axis=0))
-    x, y, z = axis = axis / np.maximum(sine, 1e-150)
-    staying = (axis * start).sum(axis=0) * (axis * end).sum(axis=0)
-    (u, v, w), (p, q, r) = start, end
-    across = p * (y * w - z * v) + q * (z * u - x * w) + r * (x * v - y * u)
-    turning = ((start * end).sum(axis=0) - staying - 1j * across) * shares[:, None]
+    staying, turning = about_axis(axis / np.maximum(sine, 1e-150), start, end)
+    turning *= shares[:, None]
     turn, still = (a.real + 1j * sine) ** 2, shares @ staying
     rows = []
     for more in np.diff(cycles, prepend=0).astype(int).tolist():

@@ -10,6 +10,7 @@ import numpy as np
 
 from nvpulse.compiler import Play, Shot
 from nvpulse.drivers import Bench
+from nvpulse.drivers.calibration import calibration_errors
 from nvpulse.errors import InputError, quote
 from nvpulse.experiments.acquisition.plan import Conditions, Plan, Point, lay_out
 from nvpulse.experiments.analysis import gate, line_shape, resonances
@@ -70,6 +71,7 @@ def plan(
             "duration": duration,
             "resonance": float(calibration.resonance),
             "calibrated_t90": float(calibration.t90),
+            "is_calibrated": "t90" in calibration_errors(bench),
             "other_lines": [float(each) for each in calibration.other_lines],
             **{key: float(value) for key, value in chosen.items()},
         },
@@ -113,7 +115,7 @@ def _around(centre: float, width: float) -> str:
 def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
     """Rabi's line shape for each resonance, with hyperfine lines and broadening that all share."""
     points = usable(data["frequency"], data["contrast"], data.error("contrast"), fewest=FEWEST)
-    scan = Scan(*points, facts["duration"])
+    scan = Scan(*points, facts["duration"], facts.get("is_calibrated", False))
     fitted = fit_lines(scan, facts.get("resonance"), facts.get("line"))
     if "resonance" not in fitted.estimates:
         return fitted
@@ -248,6 +250,9 @@ def _scan_notes(scan: Scan, solution: Solution, centre: float) -> tuple[str, ...
         notes.append(
             f"Lines are {format_frequency(2 * width, 2)} wide, so some may lie between points."
         )
+    disorder = line_shape.width_estimates(solution)["disorder"]
+    if scan.duration and not scan.is_calibrated and disorder.error > disorder.value / 4:
+        notes.append("The width is poorly known until t90 is saved. `ramsey` measures it best.")
     if solution.label == "none" and min(centre - scan.x[0], scan.x[-1] - centre) < 3e6:
         notes.append("The scan ends within 3 MHz of this line, so it may be one hyperfine line.")
     return tuple(notes)

@@ -24,6 +24,11 @@ from nvpulse.units import Value
 _COUNTS = (0, 1, 2, 3, 4, 6, 8)
 _FEWEST = 4
 _ADVICE = "Run odmr and rabi first, average more, or take fewer --cycles, like 0,1,2,3,4."
+_UNSWITCHED = (
+    " With no switch, a large offset turns the spins over in the dark. Null it roughly by hand "
+    "first, or shorten shot.settle and shot.wait."
+)
+_LONGEST_MARGINS = 2e-7
 _KNOWN_WITHIN = 0.02
 _WORTH_SAVING = 1e-3
 """A share of the drive, or a phase in radians, below which an error is left as it is."""
@@ -78,7 +83,7 @@ def _futile(counts: list[int]) -> str:
 def _facts(bench: Bench, timed: Callable[[int, str], TimedSequence]) -> dict[str, Any]:
     """What the compiler has corrected already, since the trains see only what is left."""
     settings = bench.settings
-    calibration, wiring, shot = settings.calibration, settings.wiring, settings.shot
+    calibration, wiring = settings.calibration, settings.wiring
     t90 = shots.on_clock(bench, timed(90, "+x").t90)
     facts = {
         "t90": float(t90),
@@ -96,7 +101,7 @@ def _facts(bench: Bench, timed: Callable[[int, str], TimedSequence]) -> dict[str
     # At an intermediate frequency, what the mixer gets wrong is far off resonance.
     if wiring.is_analog and not settings.intermediate_frequency:
         switch = wiring.switch
-        leaks = (switch.before, switch.after) if switch else (shot.settle, shot.wait)
+        leaks = (switch.before, switch.after) if switch else shots.unswitched_times(bench)
         facts |= {
             "mixer": {name: float(value) for name, value in calibration.mixer},
             "imbalance": {"x": calibration.imbalance.x, "y": calibration.imbalance.y},
@@ -113,8 +118,9 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
     known = {key: facts[key] for key in ("t90", "envelope", "leaks", "lengths") if key in facts}
     pulses = trains.Pulses(played, **known)
     found = trains.solutions(x, y, error, pulses)
+    advice = _ADVICE + _UNSWITCHED * (sum(pulses.leaks) > _LONGEST_MARGINS)
     wanted = dict.fromkeys(("angle", "imbalance", "phase"), _KNOWN_WITHIN)
-    solution = gate.accept(found, signal="amplitude", wanted=wanted, advice=_ADVICE)
+    solution = gate.accept(found, signal="amplitude", wanted=wanted, advice=advice)
     estimates = {
         "angle_error": solution.estimate("angle"),
         "y_imbalance": solution.estimate("imbalance"),

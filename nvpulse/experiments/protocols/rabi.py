@@ -51,7 +51,11 @@ def plan(
         scan.layout((_ONE, second), revision),
         tuple(_point(bench, length, played, second) for length in scan.played),
         {"durations": scan.asked, "t90": quarter, **shots.revised(revision)},
-        facts={"t90": float(played), "calibrated_t90": float(calibration.t90) * float(known)},
+        facts={
+            "t90": float(played),
+            "calibrated_t90": float(calibration.t90) * float(known),
+            "dark": shots.unswitched_times(bench),
+        },
         roundings=(*scan.roundings, *shots.clocked(bench, [quarter], "t90")[1]),
         notes=(*scan.notes, *shots.known_crowding(bench, played)),
         futile=_futile(sorted(scan.played), played, bench.settings.tick),
@@ -87,7 +91,7 @@ def _futile(lengths: list[Fraction], t90: Fraction, tick: Fraction) -> str:
 
 def _working_scan(t90: Fraction, tick: Fraction = Fraction(1, 10**9)) -> str:
     step = max(t90 / 2 // tick, 1) * tick
-    first, last = (format_exact(each * 10**9) for each in (2 * step, 32 * step))
+    first, last = (format_exact((round(t90 / tick) * tick + k * step) * 10**9) for k in (0, 30))
     return f"--durations {first}ns:{last}ns:31"
 
 
@@ -122,7 +126,7 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
         signal="amplitude",
         silence="no oscillation stands out. Run odmr first, or average more.",
         wanted={"rabi": 0.03 * seen},
-        advice=f"Run odmr first, average more, or try {finer}.",
+        advice=f"Run odmr first, average more, or try {finer}.{shots.leak_advice(facts)}",
     )
     if seen * x[-1] < 0.75:
         longer = _working_scan(Fraction(1 / (4 * seen)))

@@ -48,6 +48,7 @@ def plan(
             "t90": float(bench.on_grid(like).timed.t90),
             "resonance": float(bench.settings.calibration.resonance),
             "envelope": shots.envelope(bench),
+            "dark": shots.unswitched_times(bench),
         },
         roundings=scan.roundings,
         notes=(*scan.notes, *shots.known_crowding(bench, quarter)),
@@ -58,14 +59,15 @@ def plan(
 def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
     """x + iy is the free decay of the line, seen through both pulses."""
     x, y, error = usable(data["delay"], *data.rows(), fewest=_FEWEST)
-    pulses = facts["t90"], facts.get("envelope", [1.0])
-    found = fringes.solutions(x, y, error, *pulses)
+    pulses = fringes.Pulses(facts["t90"], facts.get("envelope", [1.0]), facts.get("dark", ()))
+    found = fringes.solutions(x, y, error, pulses)
     solution = gate.accept(
         found,
         signal="amplitude",
         silence="no fringe stands out. Run odmr and rabi first.",
         wanted={"offset": max(0.02 / facts["t90"] / 4, 2e5)},
-        advice="Run odmr and rabi first, and leave out --delays: the default scan has no alias.",
+        advice="Run odmr and rabi first, and leave out --delays: the default scan has no alias."
+        + shots.leak_advice(facts),
     )
     _require_one_nearest(solution)
     decay = fringes.decay_estimates(solution)
@@ -79,7 +81,7 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
     if "t2_star" not in decay:
         notes += ("The fringes hardly decay, so T2* has only a lower bound. Lengthen --delays.",)
     fine = finely(x, 800)
-    rows = zip(_CHANNELS, fringes.curves(fine, solution, *pulses), strict=True)
+    rows = zip(_CHANNELS, fringes.curves(fine, solution, pulses), strict=True)
     return Fit(
         estimates,
         tuple(Curve(channel.name, fine, row) for channel, row in rows),

@@ -1,7 +1,7 @@
 """What the protocols share: small shots, references, and reading their arguments."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import islice
@@ -44,6 +44,20 @@ def pulses(bench: Bench, text: str, t90: Fraction, tau: Fraction | None = None) 
 def envelope(bench: Bench) -> list[float]:
     """The share of a pulse's area in each of its slices, for the fit's model."""
     return [1.0] if bench.shape.is_square else bench.shape.slices(24).tolist()
+
+
+def unswitched_times(bench: Bench) -> list[float]:
+    """The dark times before and after the pulses, if no switch keeps a mixer's offset from the
+    spins in them. At an intermediate frequency, the offset is far off resonance."""
+    settings = bench.settings
+    if not settings.wiring.is_analog or settings.wiring.switch or settings.intermediate_frequency:
+        return []
+    return [float(settings.shot.settle), float(settings.shot.wait)]
+
+
+def leak_advice(facts: Mapping[str, Any]) -> str:
+    advice = " With no switch, a mixer's offset can do this too. Null it with pulse-error."
+    return advice if facts.get("dark") else ""
 
 
 def wait(duration: Fraction) -> tuple[Play, ...]:

@@ -1,6 +1,5 @@
 """A measurement as a picture: points with their fit, or maps with the decay rate."""
 
-from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,10 +27,7 @@ def title(result: Result) -> str:
 
 def caption(picture: "Figure", result: Result) -> None:
     """The title, the run's number and date, and its problems: a picture outlives its terminal."""
-    started = result.record.started
-    run = f"run {result.run_id} of {result.db.name}" if result.db else "not stored"
-    date = f"{datetime.fromisoformat(started):%Y-%m-%d %H:%M}" if started else ""
-    scans.caption(picture, title(result), ", ".join(filter(None, (run, date))), result.problems)
+    scans.caption(picture, title(result), result.origin, result.problems)
 
 
 def figure(result: Result) -> "Figure":

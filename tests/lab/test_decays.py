@@ -1,0 +1,92 @@
+import math
+
+import numpy as np
+import pytest
+
+from nvpulse.experiments.acquisition.plan import lay_out
+from nvpulse.experiments.analysis.decay_curves import fit_decay_curve
+from nvpulse.experiments.analysis.fitting import FitFailure
+from nvpulse.experiments.protocols import decays, shots, sweep
+
+CYCLES = np.array([0, *np.unique(np.geomspace(1, 256, 25).round())])
+TIME = CYCLES * 1e-6
+ERROR = np.full(len(TIME), 0.008)
+
+
+def measured(times, seed=0, exponent=1.0):
+    """Of x, y and z, which decay in these times."""
+    rng, values = np.random.default_rng(seed), {}
+    for axis, time in zip("xyz", times, strict=True):
+        values[f"polarization_{axis}"] = rng.normal(np.exp(-((TIME / time) ** exponent)), ERROR)
+        values[f"polarization_{axis}_error"] = ERROR
+    return lay_out({shots.CYCLES: CYCLES}, shots.POLARIZATIONS, {shots.TIME: TIME}).with_values(
+        values
+    )
+
+
+def rms(misses):
+    return math.sqrt(np.mean(np.square(misses)))
+
+
+def test_unlike_axes_each_get_their_time():
+    fit = decays.fit_decay(measured((50e-6, 50e-6, 1e-3)), {"period_cycles": 1})
+    for axis, truth in zip("xyz", (50e-6, 50e-6, 1e-3), strict=True):
+        name = f"decay_time_{axis}"
+        assert abs(fit[name] - truth) < 3 * fit.error(name) < 0.5 * truth
+    # 2·exp(−t/50 µs) + exp(−t/1 ms) is 3/e at 112.7 µs.
+    assert fit["decay_time"] == pytest.approx(112.7e-6, rel=0.05)
+    assert "unlike rates" in fit.notes[0] and fit.to_dict()["fit"]["exponent"] is None
+
+
+def test_an_axis_that_does_not_decay_gets_a_bound_that_holds():
+    fit = decays.fit_decay(measured((50e-6, 50e-6, 700e-6), exponent=3), {"period_cycles": 1})
+    assert 500e-6 < fit["decay_time_z_at_least"] < 700e-6 and "decay_time_z" in fit.left_open
+    assert fit["exponent_x"] == pytest.approx(3, abs=0.2)
+
+
+def test_t1_without_decay_is_a_lower_bound():
+    fit = fit_decay_curve(TIME, np.ones(len(TIME)), ERROR, decays.T1)
+    assert fit["t1_at_least"] == pytest.approx(-256e-6 / math.log(1 - 2 * math.sqrt(2) * 0.008))
+    assert fit.passed and fit.to_dict()["fit"]["t1"] is None
+
+
+def test_the_errors_of_times_rates_and_t80_match_their_scatter():
+    misses = {"t80": [], "decay_time_x": [], "transverse": [], "longitudinal": []}
+    for seed in range(16):
+        data = measured((60e-6, 60e-6, 60e-6), seed)
+        fit, rates = decays.fit_decay(data, {"period_cycles": 1}), sweep.decay_rates(data)
+        for name, truth in (("t80", -60e-6 * math.log(0.8)), ("decay_time_x", 60e-6)):
+            misses[name].append((fit[name] - truth) / fit.error(name))
+        for name in ("transverse", "longitudinal"):
+            miss = getattr(rates, name)[0] - 1 / 60e-6
+            misses[name].append(miss / getattr(rates, f"{name}_error")[0])
+    assert {name: 0.6 < rms(each) < 1.5 for name, each in misses.items()} == dict.fromkeys(
+        misses, True
+    )
+
+
+def test_a_decay_that_is_only_roughly_a_stretched_exponential_says_so():
+    time = np.linspace(0, 3, 16)
+    curves = (np.exp(-time), 0.8 * np.exp(-time) + 0.2 * np.exp(-30 * time))
+    true, rough = (fit_decay_curve(time, y, np.full(16, 1e-3), decays.ECHO) for y in curves)
+    assert not true.notes and "depend on the scan" in rough.notes[0]
+
+
+def test_a_steady_fall_of_another_shape_gives_its_crossing():
+    y = 0.4 * np.exp(-((TIME / 3e-6) ** 2)) + 0.6 * np.exp(-((TIME / 100e-6) ** 2))
+    fit = fit_decay_curve(TIME, y, ERROR, decays.ECHO)
+    assert fit["t2"] == pytest.approx(100e-6 * math.sqrt(1 + math.log(0.6)), rel=0.02)
+    assert "no stretched exponential" in fit.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("y", "why"),
+    [
+        (np.cos(TIME / 10e-6) ** 2, "comes back"),
+        (np.where(TIME, 0, 1), "does not determine|do not resolve"),
+        (np.zeros(len(TIME)), "no polarization"),
+    ],
+)
+def test_what_is_no_decay_fails(y, why):
+    with pytest.raises(FitFailure, match=why):
+        fit_decay_curve(TIME, y, ERROR, decays.ECHO)
