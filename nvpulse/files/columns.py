@@ -138,6 +138,8 @@ def table_columns(table: Table) -> tuple[list[Column], list[str]]:
     body = {index: row for index, row in rows.items() if first <= index <= last}
     width = _width(table, body, kinds[0])
     above = [row for index, row in rows.items() if index < first]
+    if above and width < len(above[-1]) <= min(map(len, body.values())):  # a column left empty
+        width = len(above[-1])
     headings, used = _headings(above, table.comments, width)
     mark = decimal_mark((cell for row in body.values() for cell in row), table.separator)
     columns = [
@@ -208,12 +210,15 @@ def _headings(
         len(padded) == 2 and is_heading[0] and _is_units(padded[1])
     ):  # a row of units under the names
         pairs = zip(*padded, strict=True)
-        return [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs], 2
+        units = ((name, unit.strip("()[]-")) for name, unit in pairs)
+        return [f"{name} ({unit})" if unit else name for name, unit in units], 2
     return padded[-1], 1
 
 
 def _is_units(row: list[str]) -> bool:
-    units = (plain_signs(cell).strip("()[]") for cell in row)
+    units = [plain_signs(cell).strip("()[]") for cell in row]
+    if set(units) - {""} == {"-"}:
+        return True
     return any(re.fullmatch(r"[pnum]?s|[kMG]?Hz|[pnum]?T", unit) for unit in units)
 
 

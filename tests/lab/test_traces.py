@@ -110,6 +110,12 @@ def test_an_empty_cell_is_noted_and_a_count_rate_is_no_scan(tmp_path):
     assert found.data.size == 24 and "left out: 1, from row 5" in found.notes[-1]
 
 
+def test_a_row_of_dashes_and_an_empty_column_leave_the_headings(tmp_path):
+    rows = text("", NS, SIGNAL).replace(b"\n", b",\n")
+    (tmp_path / "a.csv").write_bytes(b"t (ns),signal,error\n-,-,-\n" + rows)
+    assert fit("rabi", tmp_path / "a.csv").data["duration"] == pytest.approx(NS * 1e-9)
+
+
 def test_the_command_lists_both_lines_and_draws_data_fit_and_residuals(cli, tmp_path):
     x = np.arange(2850e6, 2890e6, 1e6)
     dips = sum(0.1 * np.exp(-(((x - centre) / 1.7e6) ** 2)) for centre in (2867.21e6, 2871.22e6))

@@ -30,6 +30,9 @@ _UNSWITCHED = (
 )
 _LONGEST_MARGINS = 2e-7
 _KNOWN_WITHIN = 0.02
+_ANGLE_DOUBT = 1.2
+"""The factor on the angle's error. No pair of trains cancels the line's shape for the angle, and on
+emulated diamonds it scatters by about this much more than χ² says."""
 _WORTH_SAVING = 1e-3
 """A share of the drive, or a phase in radians, below which an error is left as it is."""
 
@@ -121,6 +124,8 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
     advice = _ADVICE + _UNSWITCHED * (sum(pulses.leaks) > _LONGEST_MARGINS)
     wanted = dict.fromkeys(("angle", "imbalance", "phase"), _KNOWN_WITHIN)
     solution = gate.accept(found, signal="amplitude", wanted=wanted, advice=advice)
+    scale = np.array([_ANGLE_DOUBT if name == "angle" else 1 for name in solution.values])
+    solution = replace(solution, covariance=solution.covariance * np.outer(scale, scale))
     estimates = {
         "angle_error": solution.estimate("angle"),
         "y_imbalance": solution.estimate("imbalance"),
