@@ -22,8 +22,10 @@ from leftovers import (
 )
 
 from nvpulse.compiler import readout_shot
-from nvpulse.drivers import AWG70002A, PulseBlaster, PulseStreamer, load_bench
+from nvpulse.drivers import AWG70002A, PulseBlaster, PulseStreamer
 from nvpulse.errors import InstrumentError, LimitError
+from nvpulse.experiments.dry_run import rehearse
+from nvpulse.experiments.emulated.rig import EmulatedRig
 from nvpulse.sequences import load
 from nvpulse.simulators.instruments.awg70000 import AWG70002AEmulator
 from nvpulse.simulators.instruments.awg70000 import settings as keys
@@ -87,7 +89,8 @@ def test_steps_never_go_to_a_pulse_streamer_in_an_uncertain_byte_order(outcome):
     ids=["gap", "warning", "underflow"],
 )
 def test_a_fault_while_playing_spoils_the_reading(outcome, variant, fault):
-    assert outcome(variant, fault=fault) == "played, faults noticed while playing"
+    never_busy = attribute("busy_reads", 0)  # that is the next test's matter
+    assert outcome(variant, never_busy, fault=fault) == "played, faults noticed while playing"
 
 
 def test_an_hdawg_starts_only_when_its_outputs_are_ready(outcome):
@@ -208,7 +211,7 @@ def test_a_lab_can_name_its_own_spinapi(blaster, monkeypatch):
     monkeypatch.setattr(
         ctypes.cdll, "LoadLibrary", lambda f: loaded.append(f) or emulator.spinapi._spinapi
     )
-    monkeypatch.setattr(spinapi.spinapi, "_spinapi", None, raising=False)  # to be removed again
+    monkeypatch.setitem(vars(spinapi.spinapi), "_spinapi", None)  # to be removed again
     del spinapi.spinapi._spinapi
     with contextlib.closing(PulseBlaster("own", 0, clock=5e8, library="/opt/libspinapi.so")) as own:
         own.d3(1)
@@ -244,10 +247,15 @@ def test_small_packets_are_not_held_back(awg):
             driver.reconnect()
 
 
-@pytest.mark.parametrize("tau", ["131.2 us", "262.2 us", "3 ms"])
-def test_no_play_of_zeros_is_longer_than_labone_qs(tau):
+@pytest.mark.parametrize("tau", ["131.2 us", "3 ms"])
+def test_zeros_can_be_split_as_labone_q_splits_them(bench_file, tau):
     shot = readout_shot(load("hahn-echo").timed(tau, "10 ns"), 1)
-    cores = load_bench("hdawg").build([shot]).uploads["awg"].cores.values()
+    with EmulatedRig(
+        bench_file("hdawg", {"awg": {"init": {"limits": {"split_zeros": True}}}})
+    ) as rig:
+        build = rig.bench.build([shot])
+        assert rehearse(rig, build).mismatches == ()
+    cores = build.uploads["awg"].cores.values()
     lengths = [int(n) for core in cores for n in re.findall(r"playZero\((\d+)", core.source)]
     assert 2**17 < max(lengths) <= 2**19 - 16
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from nvpulse.drivers.generator import Dac, PortProgram, Upload, dac_note, over_capacity
 from nvpulse.drivers.hdawg.layout import lay_out
-from nvpulse.drivers.hdawg.options import Options
+from nvpulse.drivers.hdawg.options import Limits, Options
 from nvpulse.drivers.hdawg.seqc import CoreProgram
 from nvpulse.errors import LimitError, Violation
 from nvpulse.timeline import Block, Item, Timeline
@@ -65,9 +65,7 @@ def encode(program: PortProgram, options: Options) -> SeqcUpload:
     for core in sorted({port.channel // 2 for port in ports}):
         coded = cache(partial(_coded, ports=ports, core=core, full_scale=full_scale))
         shots = tuple(
-            _laid_out(
-                replace(shot.map_blocks(coded), channels=_ROWS), options.limits.gapless_samples
-            )
+            _laid_out(replace(shot.map_blocks(coded), channels=_ROWS), options.limits)
             for shot in program.shots
         )
         cores[core] = CoreProgram(program.name, shots, program.triggered)
@@ -98,9 +96,9 @@ def samples(wave: Block) -> NDArray[np.int16]:
 
 
 @lru_cache(maxsize=4096)
-def _laid_out(shot: Timeline, shortest: int) -> tuple[Item, ...]:
+def _laid_out(shot: Timeline, limits: Limits) -> tuple[Item, ...]:
     """Shots that do not fit in one upload are encoded again in halves, and gates recur."""
-    return lay_out(shot, shortest)
+    return lay_out(shot, limits)
 
 
 def _unawaitable(program: PortProgram, options: Options) -> Iterator[Violation]:

@@ -10,29 +10,31 @@ from itertools import groupby
 import numpy as np
 
 from nvpulse.compiler import Waveform, regroup
-from nvpulse.drivers.hdawg.options import GRANULE
+from nvpulse.drivers.hdawg.options import GRANULE, Limits
 from nvpulse.timeline import Block, Item, Repeat, Timeline
 
 # The compiler keeps 32 bits of a count or a length, and drops the rest without a word.
 MOST_REPEATS = 2**31 - 1
-LONGEST_ZERO = 2**19 - 16
-"""The compiler takes more, but the vendor's own LabOne Q never plays more at once."""
+_LONGEST_ZERO = 2**30
+_LONGEST_SPLIT_ZERO = 2**19 - 16  # the vendor's LabOne Q plays no more at once, and gives no reason
 
 # Cutting a level out of a waveform saves cache and memory, but costs instructions.
 _SHORT_LEVEL, _MOST_SHORT_LEVELS, _LONG_LEVEL = 512, 16, 2**14
 
 
-def lay_out(shot: Timeline, shortest: int) -> tuple[Item, ...]:
-    """The same signal, in plays of at least `shortest` samples and of whole granules."""
+def lay_out(shot: Timeline, limits: Limits) -> tuple[Item, ...]:
+    """The same signal, in plays of at least `gapless_samples` and of whole granules."""
+    shortest = limits.gapless_samples
+    zeros = _LONGEST_SPLIT_ZERO - shortest if limits.split_zeros else _LONGEST_ZERO
     items: list[Item] = []
     waveforms = regroup(shot, shortest=shortest, granule=GRANULE, keep_loops=True)
     for is_loop, group in groupby(waveforms, _is_loop):
         if is_loop:
             for waveform in group:
-                items += _loop(_plays(waveform.block, shortest), waveform.count)
+                items += _loop(_plays(waveform.block, shortest, zeros), waveform.count)
         else:
             straight = [Block(each.block.ticks * each.count, each.block.levels) for each in group]
-            items += _plays(Block.join(straight), shortest)
+            items += _plays(Block.join(straight), shortest, zeros)
     return tuple(items)
 
 
@@ -45,12 +47,12 @@ def _is_loop(waveform: Waveform) -> bool:
 
 
 @lru_cache(maxsize=256)
-def _plays(block: Block, shortest: int) -> tuple[Item, ...]:
+def _plays(block: Block, shortest: int, zeros: int) -> tuple[Item, ...]:
     """The shots of a sweep share most of their blocks."""
-    return tuple(_cut_at_levels(block, shortest))
+    return tuple(_cut_at_levels(block, shortest, zeros))
 
 
-def _cut_at_levels(block: Block, shortest: int) -> Iterator[Item]:
+def _cut_at_levels(block: Block, shortest: int, zeros: int) -> Iterator[Item]:
     """With the long levels cut out, so that only what lies between them is stored."""
     runs = np.flatnonzero(block.ticks >= _SHORT_LEVEL)
     if len(runs) > _MOST_SHORT_LEVELS:
@@ -67,18 +69,15 @@ def _cut_at_levels(block: Block, shortest: int) -> Iterator[Item]:
             continue
         if start > done:
             yield block.window(done, start)
-        yield from _level(block.window(start, stop), shortest)
+        yield from _level(block.window(start, stop), shortest, zeros)
         done = stop
     if done < block.length:
         yield block.window(done, block.length)
 
 
-def _level(level: Block, shortest: int) -> Iterator[Item]:
+def _level(level: Block, shortest: int, zeros: int) -> Iterator[Item]:
     """A loop over a short waveform holds a level, and is sure to hold the markers too."""
-    if is_silent(level) and level.length <= LONGEST_ZERO:
-        yield level
-        return
-    unit = LONGEST_ZERO - shortest if is_silent(level) else 2 * shortest
+    unit = zeros if is_silent(level) else 2 * shortest
     count = (level.length - shortest) // unit
     if count:
         yield from _loop((level.window(0, unit),), count)

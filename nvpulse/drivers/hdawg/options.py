@@ -40,6 +40,7 @@ class Limits(Schema):
     gapless_samples: int = Field(default=128, ge=32, le=4096, multiple_of=GRANULE)
     waveforms: int = Field(default=1024, ge=1, le=16000)
     memory_samples: PositiveInt = 2**26
+    split_zeros: bool = False
 
 
 class Options(Schema):

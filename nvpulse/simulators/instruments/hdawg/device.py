@@ -162,14 +162,12 @@ class HDAWGEmulator(Emulator):
         self._enable(index, False)
         self._show(index, None)
         if command == "elf/data":
-            limits = {
-                str(k).strip().lower(): int(v) for k, v in self.init.get("limits", {}).items()
-            }
+            limits = {str(k).strip().lower(): v for k, v in self.init.get("limits", {}).items()}
             core = Core(
                 bytes(value),
-                waveforms=limits.get("waveforms", 1024),
-                samples=limits.get("memory_samples", 2**26),
-                gapless=limits.get("gapless_samples", 128),
+                waveforms=int(limits.get("waveforms", 1024)),
+                samples=int(limits.get("memory_samples", 2**26)),
+                gapless=int(limits.get("gapless_samples", 128)),
             )
             self._show(index, core)
 
