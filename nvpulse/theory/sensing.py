@@ -129,7 +129,7 @@ def sense(
 
     Examples:
         >>> nv.sense("xy8", frequency="2 MHz")
-        <Sensing 'xy8': 0.6358 B at 2 MHz>
+        <Sensing 'xy8': 0.6357 B at 2 MHz>
     """
     timed = with_timing(sequence, **timing)
     timed = timed if frequency is None else tune(timed, frequency)

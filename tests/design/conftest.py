@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nvpulse.design.kernels.frame_codes import MIDDLE_COUNTS, MIDDLES, SKIP, code_of
+from nvpulse.design.kernels.frame_codes import MIDDLE_COUNTS, MIDDLES
 
 
 @pytest.fixture(scope="session")
@@ -13,16 +13,3 @@ def random_walk():
         return np.column_stack([frames, middles]).ravel().astype(np.int8)
 
     return draw
-
-
-@pytest.fixture(scope="session")
-def walk_of():
-    """The frames of a sequence with equal gaps, as a walk."""
-
-    def convert(sequence):
-        codes = []
-        for frame in sequence.frames:
-            codes += [SKIP] * bool(frame.length and len(codes) % 2) + [code_of(frame)]
-        return np.array(codes + [SKIP] * (len(codes) % 2), dtype=np.int8)
-
-    return convert

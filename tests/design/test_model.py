@@ -21,6 +21,7 @@ from nvpulse.design.repairing.shortlist import QuickScore
 from nvpulse.design.searching.annealing.metropolis import gain_of
 from nvpulse.design.searching.annealing.moves import mutate, unfold
 from nvpulse.design.searching.goals import Goal
+from nvpulse.design.searching.known import to_walk
 from nvpulse.design.searching.population import scored
 from nvpulse.design.symmetries import (
     BACKWARDS,
@@ -79,10 +80,10 @@ def test_repairs_with_unequal_gaps_are_scored_exactly(name):
     assert scores.loss(steps, 1) == pytest.approx(1 - exact, abs=1e-4)
 
 
-def test_each_pair_has_its_own_bench_and_its_own_lambda(walk_of):
+def test_each_pair_has_its_own_bench_and_its_own_lambda():
     sample, errors = load_sample(PAIR), ErrorSpread(amplitude=0.02, phase_deg=2)
     tables = Model(sample, *TIMES, 0, LANES, errors, (-0.4, 0.0, 1.0)).tables()
-    walk = np.roll(walk_of(load("designed-dense")), -8)
+    walk = np.roll(to_walk(load("designed-dense")), -8)
     kinds, losses = np.empty(len(walk) // 2, np.int32), np.empty(LANES, np.float32)
     joint_kinds(walk, kinds, tables.singles)
     pair_losses(tables.pairs[0], tables.starts[0], kinds, 2.0, workspace(), losses)
@@ -97,9 +98,9 @@ def test_each_pair_has_its_own_bench_and_its_own_lambda(walk_of):
     ("name", "cycles", "spins", "known"),
     [("droid-60", 1, 4, 7.8), ("droid-r2d2", 2, 4, 27), ("droid-r2d2", 2, None, 15)],
 )
-def test_the_quick_model_is_near_the_t80_of_four_spins(walk_of, name, cycles, spins, known):
+def test_the_quick_model_is_near_the_t80_of_four_spins(name, cycles, spins, known):
     tables = Model(load_sample("dense-nv").replace(spins=spins), *TIMES, 0, 2048).tables()
-    member = scored(walk_of(load(name) * cycles), (), "", Goal((), ()), tables, 1e-6)
+    member = scored(to_walk(load(name) * cycles), (), "", Goal((), ()), tables, 1e-6)
     assert member.t80 == pytest.approx(known * 1e-6, rel=0.2)
 
 
@@ -113,9 +114,9 @@ def test_the_ac_field_is_that_of_the_theory(walks):
             assert gain == pytest.approx(best_phase**2, abs=1e-8)
 
 
-def test_the_magnus_error_of_a_rotation_error_is_the_rate_of_turning(walk_of):
+def test_the_magnus_error_of_a_rotation_error_is_the_rate_of_turning():
     sequence = load("droid-r2d2") * 2
-    walk, strengths = walk_of(sequence), Strengths(0.0, 0.0, 0.01, *TIMES)
+    walk, strengths = to_walk(sequence), Strengths(0.0, 0.0, 0.01, *TIMES)
     turning = len(walk) * np.pi / 2 / float(sequence.timed().period)
     expected = 0.01 * turning * check(sequence).rules["chirality"].finite
     found = magnus_error(walk, strengths, scratch_for(len(walk), strengths), np.inf)

@@ -18,6 +18,7 @@ from nvpulse.design.kernels.frame_codes import (
 from nvpulse.design.kernels.rng import stream
 from nvpulse.design.kernels.screening import count_held
 from nvpulse.design.searching.goals import Goal
+from nvpulse.design.searching.known import to_walk
 from nvpulse.design.searching.paper.candidates import Family
 from nvpulse.design.searching.paper.funnel import BATCH, distinct, screen
 from nvpulse.sequences import RULE_NAMES, Sequence, load
@@ -135,8 +136,8 @@ def table_integrals(walk, tau=2.37, points=16):
 
 
 @pytest.mark.parametrize("name", ["droid-r2d2", "dirac2"])
-def test_the_published_blocks_get_through_the_funnel(walk_of, name):
-    assert count_held(walk_of(load(name))[None, :48], PAPER, pulses=True, tunable=True)[0] == 5
+def test_the_published_blocks_get_through_the_funnel(name):
+    assert count_held(to_walk(load(name))[None, :48], PAPER, pulses=True, tunable=True)[0] == 5
 
 
 def test_tunable_means_that_the_rules_survive_an_anisotropy(periods, random_walk):

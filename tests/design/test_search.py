@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from nvpulse.design import compare, search
+from nvpulse.design.kernels.frame_codes import from_text, to_sequence
 from nvpulse.design.kernels.quick_model import Model
 from nvpulse.design.searching.goals import choose_goal
 from nvpulse.errors import CheckError, InputError, LimitError, Violation
@@ -58,11 +59,32 @@ def test_a_resumed_search_improves_and_ends_like_an_unbroken_one(two_rounds, che
 
 def test_a_search_for_a_bad_bench_finds_what_survives_it():
     errors = {"gain": 0.05, "skew_deg": 3, "asymmetry": 0.05}
-    asked = {**SMALL, "sample": "pair", "rounds": 1, "tasks": 4, "keep": 1, "draws": None}
+    asked = {**SMALL, "sample": "pair", "rounds": 2, "finalists": 2, "keep": 1, "draws": None}
     naive, wary = (search(**{**asked, "errors": each}) for each in ("none", errors))
     assert "--errors gain=0.05,skew_deg=3.0,asymmetry=0.05" in wary.command
     merits = compare([naive.best, wary.best], "pair", errors=errors, seed=5).merits
     assert merits[1].expected_t80 > 2 * merits[0].expected_t80
+
+
+def test_a_search_keeps_a_start_that_it_cannot_beat():
+    found = search("trio", start="designed-dense", rounds=1, finalists=1, **{**SMALL, "gaps": 96})
+    assert "--start designed-dense" in found.command
+    assert found.winners[0].coherence.time >= t80("designed-dense", "trio").time
+
+
+def test_annealing_finds_sequences_that_meet_rules_of_higher_order():
+    rules = "disorder,ising,chirality,disorder-heisenberg,ising-ising,disorder-2"
+    found = search(rules=rules, rounds=1, finalists=1, **{**SMALL, "gaps": 48})
+    assert set(rules.split(",")) <= set(found.best.claims)
+
+
+def test_a_checkpoint_of_the_second_format_resumes(tmp_path):
+    path = shutil.copy(STORED / "format-2" / "checkpoint.json", tmp_path)
+    saved = json.loads(Path(path).read_text())["members"][0]
+    asked = {**SMALL, "errors": None, "finalists": 1}
+    resumed = search("trio", rounds=1, checkpoint=path, **asked)
+    assert resumed.errors.gain == 0.02
+    assert resumed.best == to_sequence(from_text(saved["text"]))
 
 
 def test_a_checkpoint_of_the_first_format_keeps_its_scoring(tmp_path):
@@ -176,6 +198,9 @@ def test_a_search_that_finds_nothing_says_which_rule_stopped_it():
         ("--signal-gaps 4", "goes with --preset sensing"),
         ("--lambdas 0,1", "goes with --preset xxz"),
         ("--preset xxz --lambdas 0,1.5", "λ runs from"),
+        ("--start wahuha", "not of the kind"),
+        ("--start robust-xxz", "has 192 gaps"),
+        ("--start droid-r2d2", "fails chirality"),
         ("--time 60", "has no unit"),
         ("--time 0min", "not above 0"),
         ("--gaps 100000", "from 2 to 384"),

@@ -8,7 +8,7 @@ import pytest
 import nvpulse as nv
 from nvpulse.design import tolerances
 from nvpulse.design.benches import choose_errors, errors_text, parse_errors
-from nvpulse.design.comparing.tolerances import least_harmful
+from nvpulse.design.comparing.harm import least_harmful
 from nvpulse.simulators.spins.pulse_errors import TYPICAL, ErrorSpread
 
 SAMPLE = {"density": "3.8 ppm", "disorder": "4 MHz", "draws": 60}

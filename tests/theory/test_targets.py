@@ -58,7 +58,7 @@ def test_the_range_is_reached_and_can_be_left_again(r2d2):
 def test_an_unreachable_lambda_gives_range_and_remedy(r2d2):
     with pytest.raises(InputError) as refusal:
         xxz(r2d2, 1.4)
-    for words in ("x and y gaps of −6.5 ns", "from −0.556 to 1.111", "--tau to 46.7 ns"):
+    for words in ("x and y gaps of −6.5 ns", "from −0.556 to 1.111", "tau= to 46.7 ns"):
         assert words in str(refusal.value)
     assert achieved_lambda(xxz(r2d2.sequence.timed("46.7 ns"), 1.4)) == Fraction(7, 5)
 

@@ -42,6 +42,7 @@ Plot = Annotated[
 Lambdas = Annotated[
     str | None, typer.Option(metavar="LIST", help="λ that xxz ranks over. [default: -0.4,0,0.5,1]")
 ]
+Start = Annotated[str | None, typer.Option(metavar="SEQ", help="A sequence to improve on.")]
 Winners = Annotated[Path | None, options.OUTPUT, options.Writes(SEQUENCE_FILE)]
 
 
@@ -56,6 +57,7 @@ def command(
     errors: design_flags.Errors = None,
     spins: Spins = None,
     lambdas: Lambdas = None,
+    start: Start = None,
     gaps: Gaps = 96,
     block_gaps: BlockGaps = None,
     candidates: Candidates = 2**22,
@@ -111,6 +113,7 @@ def command(
             errors=errors,
             spins=spins,
             lambdas=lambdas,
+            start=start,
             checkpoint=checkpoint,
             scheduler=scheduler,
             progress=progress,

@@ -3,27 +3,24 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
-import numpy as np
-
 from nvpulse.design.benches import UNMEASURED, absent_errors, calibrated_errors, full_bench
+from nvpulse.design.comparing.harm import Harm, least_harmful, t80_harm, xxz_harm
 from nvpulse.design.comparing.ranking import timed_for
-from nvpulse.design.comparing.shots import shot_polarization
-from nvpulse.design.comparing.typical import XxzTarget, reachable_lambdas
+from nvpulse.design.comparing.typical import reachable_lambdas
 from nvpulse.display import Plottable
 from nvpulse.errors import InputError
 from nvpulse.sequences import SQUARE, SequenceLike, TimedSequence
 from nvpulse.simulators.executor import Scheduler, open_executor
-from nvpulse.simulators.spins import Sample, SampleLike, load_sample, t80
-from nvpulse.simulators.spins.dynamics import T80_LEVEL, first_crossing
+from nvpulse.simulators.spins import SampleLike, load_sample
 from nvpulse.simulators.spins.numerics import Numerics
 from nvpulse.simulators.spins.pulse_errors import PulseErrors
 from nvpulse.theory import xxz as engineer_xxz
 from nvpulse.theory.timing import Timing
 from nvpulse.types import Progress
-from nvpulse.units import format_time, nanoseconds
+from nvpulse.units import nanoseconds
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -34,15 +31,6 @@ USUAL_SWITCH = (5e-9, 5e-9)
 """Without a bench, the microwave switch is open for this long before and after each pulse."""
 _SIGNS = {"+": 1, "−": -1}
 _FIRST_SHARE_OF_LIMIT = 1 / 32
-_SMALLEST_SHARE_OF_LIMIT = 1e-6
-_TIMES = 20
-_MOST_HARM = 20.0
-_LEAST_START = 0.85
-_PRECISION = 1.15
-"""The ratio of two sizes between which a tolerance is interpolated."""
-
-Harm = Callable[[PulseErrors, float], float]
-"""For pulse errors and a detuning: by what factor T80 falls, or the XXZ error grows."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +90,7 @@ class Tolerances(Plottable):
         absent: Errors that its wiring rules out.
 
     Examples:
-        >>> found = nv.tolerances("xy8", "pair")
+        >>> found = nv.tolerances("hahn-echo", "pair")
         >>> found.is_xxz, sorted(found.tolerances)[:2]
         (False, ['asymmetry', 'detuning_hz'])
     """
@@ -145,12 +133,6 @@ class Tolerances(Plottable):
         return max(shares, key=shares.__getitem__) if any(shares.values()) else None
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything as JSON.
-
-        Examples:
-            >>> nv.tolerances("xy8", "pair").to_dict()["measure"]
-            't80'
-        """
         worst = self.improve_first
         return {
             "sequence": self.timed.name,
@@ -211,8 +193,10 @@ def tolerances(
         **timing: As for `timed`.
 
     Examples:
-        >>> nv.tolerances("droid-r2d2", "pair").tolerances["gain"] < 0.05
-        True
+        >>> train = nv.Sequence.from_pulses("tau 360@+x")
+        >>> spin = {"fields": ["0 Hz"], "rotation_error": 0.01}
+        >>> round(nv.tolerances(train, spin).tolerances["rotation"], 2)
+        0.01
     """
     loaded, rig = load_sample(sample), None if bench is None else full_bench(bench)
     timed = timed_for(sequence, loaded, rig.shape if rig else SQUARE, **timing)
@@ -238,9 +222,9 @@ def tolerances(
         numerics = Numerics(seed=seed, spins=spins, draws=draws, scheduler=executor)
         numerics = replace(numerics, size_error=False)
         perfect, harm = (
-            _xxz_harm(timings, loaded, numerics)
+            xxz_harm(timings, loaded, numerics)
             if timings
-            else _t80_harm(timed, loaded, numerics, notes)
+            else t80_harm(timed, loaded, numerics, notes)
         )
         meter = _Meter(progress)
         for name, kind in KINDS.items():
@@ -261,55 +245,6 @@ def tolerances(
     )
 
 
-def _t80_harm(
-    timed: TimedSequence, sample: Sample, numerics: Numerics, notes: list[str]
-) -> tuple[float, Harm]:
-    """As a dry run reads T80; with ideal preparation and readout if that cannot tell."""
-    ideal = t80(timed, sample, **numerics.keywords)
-    if not ideal.reached:
-        raise InputError(
-            f"On a perfect bench {timed.name} never falls to 0.8 on {sample.name}, so there is no "
-            "T80 to halve. Choose a sample with couplings, disorder or a T1."
-        )
-    last = math.ceil(1.2 * ideal.time / float(timed.period))
-    periods = np.unique(np.linspace(0, math.sqrt(last), _TIMES) ** 2 // 1).astype(int).tolist()
-    periods = sorted({*periods, last})
-    times = np.array(periods) * float(timed.period)
-    polarization = partial(shot_polarization, timed, periods, sample, numerics)
-    start = (unharmed := polarization(PulseErrors(), 0.0))[0]
-    perfect = first_crossing(times, unharmed)
-
-    def harm_of_shots(errors: PulseErrors, detuning: float) -> float:
-        assert perfect is not None
-        values = polarization(errors, detuning)
-        if values[0] <= T80_LEVEL:
-            return _MOST_HARM
-        return min(perfect / (first_crossing(times, values) or times[-1]), _MOST_HARM)
-
-    def harm_of_cycles(errors: PulseErrors, detuning: float) -> float:
-        detuned = sample.replace(detuning=sample.detuning + detuning)
-        return ideal.time / t80(timed, detuned, errors=errors, **numerics.keywords).time
-
-    if perfect and start > _LEAST_START and timed.sequence.cycles_per_period:
-        notes.append(
-            "T80 is as a dry run reads it, through real preparation and readout pulses. With ideal "
-            f"ones it is {format_time(ideal.time, 3)}."
-        )
-        return perfect, harm_of_shots
-    notes.append(
-        f"Preparation and readout are taken as ideal. Real pulses alone would leave {start:.2f}."
-    )
-    return ideal.time, harm_of_cycles
-
-
-def _xxz_harm(
-    timings: list[TimedSequence], sample: Sample, numerics: Numerics
-) -> tuple[float, Harm]:
-    target = XxzTarget(timings, sample, numerics)
-    perfect = target.error(None)
-    return perfect, lambda errors, detuning: target.error(errors, detuning) / perfect
-
-
 def _by_size(harm: Harm, name: str, switch: tuple[float, float] | None) -> Callable[[Any], float]:
     def of_size(size: Any) -> float:
         if name == "detuning_hz":
@@ -322,42 +257,22 @@ def _by_size(harm: Harm, name: str, switch: tuple[float, float] | None) -> Calla
 
 def _tolerance(harm: Callable[[Any], float], kind: Kind, t90: float) -> Tolerance:
     """Each further way is tried at the least size so far, and followed only if it does harm."""
-    limit, best = kind.limit(t90), None
-    for way, factor in kind.ways.items():
-        curve: dict[float, float] = {}
+    limit, curves = kind.limit(t90), {way: {0.0: 1.0} for way in kind.ways}
 
-        @cache
-        def at(size: float, factor: Any = factor, curve: dict[float, float] = curve) -> float:
-            return curve.setdefault(size, harm(factor * size))
+    def at(way: str, size: float) -> float:
+        if size not in curves[way]:
+            curves[way][size] = harm(kind.ways[way] * size)
+        return curves[way][size]
 
-        known = best and best.size
-        if known and at(known) < 2:
-            continue
-        size = least_harmful(at, known or _FIRST_SHARE_OF_LIMIT * limit, limit)
-        if best is None or (size is not None and size < (known or math.inf)):
-            best, harm_of_best, points = Tolerance(size, way, limit, ()), at, curve
-    assert best is not None
-    if best.size and min(points) > best.size / 3:
-        harm_of_best(best.size / 3)  # The picture should show the onset too.
-    return replace(best, curve=tuple(sorted(points.items())))
-
-
-def least_harmful(harm: Callable[[float], float], first: float, limit: float) -> float | None:
-    """Where `harm` rises through 2, searched outwards from `first` and no further than `limit`."""
-    low = high = first
-    while harm(low) >= 2:
-        if low < _SMALLEST_SHARE_OF_LIMIT * limit:
-            return low
-        low, high = low / 2, low
-    while harm(high) < 2:
-        if high >= limit:
-            return None
-        low, high = high, min(2 * high, limit)
-    while high > _PRECISION * low:
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if harm(middle) < 2 else (low, middle)
-    share = math.log(2 / harm(low)) / math.log(harm(high) / harm(low))
-    return low * (high / low) ** share
+    worst, least = next(iter(kind.ways)), None
+    for way in kind.ways:
+        if least is None or at(way, least) >= 2:
+            size = least_harmful(partial(at, way), least or _FIRST_SHARE_OF_LIMIT * limit, limit)
+            if size is not None:
+                worst, least = way, size
+    if least and not any(0 < size < least / 2 for size in curves[worst]):
+        at(worst, least / 3)  # The picture should show the onset too.
+    return Tolerance(least, worst, limit, tuple(sorted(curves[worst].items())))
 
 
 class _Meter:

@@ -92,7 +92,7 @@ class Repair(Displayable):
 
     Examples:
         >>> nv.repair("dirac2", sample="pair").sequence
-        <Sequence 'dirac2': 96 pulses>
+        <Sequence 'dirac2': 72 pulses>
     """
 
     _view = "design.repair"

@@ -95,7 +95,7 @@ def read_checkpoint(path: Path, settings: dict[str, Any]) -> State:
     file = _read(path)
     for key, value in json.loads(json.dumps(settings)).items():
         if file.settings.get(key) != value:
-            was = "another" if key == "sample" else f"{file.settings.get(key)!r} as its"
+            was = "another" if key in ("sample", "start") else f"{file.settings.get(key)!r} as its"
             raise InputError(
                 f"{path} belongs to a search with {was} {key}. To resume it, repeat its settings. "
                 f"{_ELSEWHERE}"

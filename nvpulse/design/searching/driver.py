@@ -22,6 +22,7 @@ from nvpulse.design.kernels.quick_model import Model, private_seed
 from nvpulse.design.searching.annealing.rounds import Round, run_task
 from nvpulse.design.searching.checkpoint import State, read_checkpoint, write_checkpoint
 from nvpulse.design.searching.goals import choose_goal, refuse_impossible
+from nvpulse.design.searching.known import known_member
 from nvpulse.design.searching.paper.candidates import MOST_ENUMERATED
 from nvpulse.design.searching.paper.funnel import finish, screen
 from nvpulse.design.searching.population import Member, fittest, judged
@@ -69,13 +70,14 @@ class Driver:
 
     def run(self, checkpoint: Path | None) -> State:
         """Everything up to the final ranking."""
+        self._report(0)
         settings = self.request.settings
         saved = None
         if checkpoint is not None and checkpoint.exists():
             saved = read_checkpoint(checkpoint, settings)
             self.notes.append(f"Resumed from {checkpoint} after round {saved.rounds}.")
+        state = saved or self._begin()
         self._simulate_reference()
-        state = saved or self._follow_the_paper()
         last_round = 0.0
         while True:
             if checkpoint is not None and state is not saved:
@@ -136,6 +138,13 @@ class Driver:
                 f"need {2 * unit}. Raise --gaps, or allow annealing with --rounds."
             )
         return gaps if self.request.candidates else 0
+
+    def _begin(self) -> State:
+        start, known = self.request.start, []
+        if start is not None:
+            known = [known_member(start, self.goal, self.model, self.request.gaps)]
+        state = self._follow_the_paper()
+        return replace(state, members=fittest([*filter(self._plays, known), *state.members]))
 
     def _follow_the_paper(self) -> State:
         request = self.request

@@ -7,6 +7,7 @@ from fractions import Fraction
 from nvpulse.design.benches import Player
 from nvpulse.design.searching.scoring import Scoring
 from nvpulse.errors import InputError, quote
+from nvpulse.sequences import Sequence
 from nvpulse.simulators.spins import Sample
 from nvpulse.units import Value, exact, format_exact, parse_quantity, whole_number
 
@@ -27,7 +28,7 @@ _LONG_TIME = re.compile(r"(.*?)\s*(min|h)", re.IGNORECASE)
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The arguments of `search`. The two `_argument`s are as a command line names them."""
+    """The arguments of `search`. The `_argument`s are as a command line names them."""
 
     sample: Sample
     sample_argument: str
@@ -50,6 +51,8 @@ class Request:
     bench: Player | None
     bench_argument: str | None
     scoring: Scoring
+    start: Sequence | None
+    start_argument: str | None
 
     def __post_init__(self) -> None:
         for key, (least, most) in _RANGES.items():
@@ -78,13 +81,18 @@ class Request:
             **{key: getattr(self, key) for key in keys},
             "bench": None if self.bench is None else self.bench.name,
             **self.scoring.settings,
+            "start": self.start and self.start.to_pulse_text(),
             "seed": self.seed,
         }
 
     def command(self, candidates: int, rounds: int, finalists: int) -> str:
         """The command line that gives the same winners, from the work that was really done."""
         done = {"candidates": candidates, "rounds": rounds, "finalists": finalists}
-        named = {"sample": self.sample_argument, "bench": self.bench_argument}
+        named = {
+            "sample": self.sample_argument,
+            "bench": self.bench_argument,
+            "start": self.start_argument,
+        }
         flags = {**self.settings, **named, **done, "draws": self.draws}
         words = [
             f"{_flag(key)} {_quoted(str(value))}"

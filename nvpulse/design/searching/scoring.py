@@ -11,6 +11,7 @@ from nvpulse.errors import InputError
 from nvpulse.sequences import TimedSequence
 from nvpulse.simulators.spins import Sample
 from nvpulse.simulators.spins.pulse_errors import ErrorSpread
+from nvpulse.theory import xxz
 from nvpulse.units import Value, exact, format_exact
 
 Lambdas = str | Iterable[Value]
@@ -63,6 +64,8 @@ def choose_scoring(
         return Scoring(choose_errors(errors, bench), spins, None)
     lambdas = begun_with.get("lambdas") if lambdas is None else lambdas
     chosen = reachable_lambdas(xxz_rival) if lambdas is None else parse_lambdas(lambdas)
+    for value in (chosen[0], chosen[-1]):
+        xxz(xxz_rival, value)  # Refuses what is out of reach, before any work.
     return Scoring(choose_errors(errors, bench), spins, chosen)
 
 

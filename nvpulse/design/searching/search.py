@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nvpulse.design.benches import BenchLike, ErrorsLike, load_player
+from nvpulse.design.benches import BenchLike, ErrorsLike, Player, load_player
 from nvpulse.design.comparing.ranking import Merit, suggested_times
 from nvpulse.design.searching.checkpoint import saved_scoring
 from nvpulse.design.searching.driver import XXZ_RIVAL, Driver
@@ -15,7 +15,8 @@ from nvpulse.design.searching.request import DEFAULTS, Request, parse_seconds
 from nvpulse.design.searching.scoring import Lambdas, choose_scoring
 from nvpulse.display import Plottable
 from nvpulse.files.outputs import as_path, require_writable
-from nvpulse.sequences import Sequence, load, rule_names
+from nvpulse.sequences import Sequence, SequenceLike, load, rule_names
+from nvpulse.sequences.loading import as_sequence
 from nvpulse.simulators.executor import Scheduler, open_executor
 from nvpulse.simulators.spins import SampleLike, load_sample
 from nvpulse.simulators.spins.pulse_errors import ErrorSpread
@@ -41,7 +42,7 @@ class Search(Plottable):
         spins: The size of an isolated cluster, or None for the infinite diamond.
 
     Examples:
-        >>> found = nv.search("pair", gaps=12, rounds=1, tasks=2, candidates=0, keep=1)
+        >>> found = nv.search("trio", gaps=24, rounds=2, tasks=2, candidates=0, keep=1)
         >>> "ising" in found.best.claims
         True
     """
@@ -109,6 +110,7 @@ def search(
     errors: ErrorsLike | None = None,
     spins: int | None = None,
     lambdas: Lambdas | None = None,
+    start: SequenceLike | None = None,
     checkpoint: str | Path | None = None,
     scheduler: Scheduler = None,
     progress: Progress | None = None,
@@ -142,20 +144,22 @@ def search(
         errors: How far off the benches are, as for `compare`.
         spins: Design for an isolated cube of this many, instead of the infinite diamond.
         lambdas: The anisotropies for "xxz". The default is −0.4, 0, 0.5 and 1, as far as τ reaches.
+        start: A sequence to improve on, of equal gaps with one or two π/2 rotations after each.
         checkpoint: A file that is written after every round, and resumed from if it exists. A
             resumed search keeps the `errors`, `spins` and `lambdas` that it began with.
         scheduler: The address or client of a Dask cluster.
         progress: Called with the work done and the whole.
 
     Examples:
-        >>> nv.search("pair", gaps=12, rounds=1, tasks=2, candidates=0, keep=1)
-        <Search on 'pair': 1 winners>
+        >>> nv.search("trio", gaps=24, rounds=2, tasks=2, candidates=0, keep=1)
+        <Search on 'trio': 1 winners>
     """
     loaded, player, preset = load_sample(sample), load_player(bench), str(preset).strip().lower()
     gap, quarter = suggested_times(tau, t90, loaded)
     path = None if checkpoint is None else as_path(checkpoint)
     if path is not None:
         require_writable(path)
+    known = None if start is None else as_sequence(start)
     rival = load(XXZ_RIVAL).timed(gap, quarter) if preset == "xxz" else None
     scoring = choose_scoring(
         loaded, player, rival, saved_scoring(path), errors=errors, spins=spins, lambdas=lambdas
@@ -181,8 +185,10 @@ def search(
         keep=keep,
         name=name,
         bench=player,
-        bench_argument=str(bench) if isinstance(bench, str | Path) else player and player.name,
+        bench_argument=_argument(bench, player),
         scoring=scoring,
+        start=known,
+        start_argument=_argument(start, known),
     )
     with open_executor(scheduler) as executor:
         driver = Driver(request, executor, progress)
@@ -203,3 +209,10 @@ def search(
         lambdas=tuple(map(float, scoring.lambdas or ())),
         spins=None if driver.sample.is_infinite() else driver.sample.default_spins,
     )
+
+
+def _argument(given: object, loaded: Sequence | Player | None) -> str | None:
+    """As a command line would name it."""
+    if loaded is None:
+        return None
+    return str(given) if isinstance(given, str | Path) else loaded.name

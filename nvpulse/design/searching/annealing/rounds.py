@@ -16,7 +16,7 @@ from nvpulse.design.kernels.rng import stream
 from nvpulse.design.kernels.screening import count_held, make_screen
 from nvpulse.design.searching.annealing.metropolis import Aim, anneal_model
 from nvpulse.design.searching.annealing.starts import NO_RECORD, Motif, pick_start
-from nvpulse.design.searching.goals import Goal
+from nvpulse.design.searching.goals import ORDER_ZERO, Goal
 from nvpulse.design.searching.population import Member, harmonic_of, judged, scored
 from nvpulse.design.symmetries import (
     ALL_LABELS,
@@ -37,6 +37,7 @@ _JOINS_TRIED = 12
 _FEWEST_GAPS_ANNEALED = 12
 _EPOCH_EFFORT = 40_000
 _SHARE_OF_FRESH_STARTS = 0.3
+_SHARE_OF_STRICT_PICKS = 0.8
 _SIGNAL_GAPS = (2, 8 / 3, 8 / 3, 8 / 3, 4)
 """Periods of the signal at which trains of echoes have strong lines."""
 _STRETCHES = (2, 2, 2, 4, 4, 4, 6, 8, 12)
@@ -83,6 +84,9 @@ class _Task:
         self.lineage = f"round {this.number + 1}, task {index + 1}"
         self.tables, self.work = this.model.tables(), workspace()
         self.best = this.members[0].score if this.members else 0.0
+        # Good walks mostly meet order 0 unasked, and annealing can mend those that just miss it.
+        is_fruitless = this.number > 0 and not this.members
+        self.rules_are_rare = is_fruitless or not set(self.goal.required) <= set(ORDER_ZERO)
         usual = 500 * (this.model.tau + 2 * this.model.t90)
         self.horizon = 0.6 * this.members[0].t80 if this.members else usual
 
@@ -162,6 +166,8 @@ class _Task:
         self, options: Iterable[tuple[Codes, tuple[Level, ...]]], aim: Aim, motif: int, tries: int
     ) -> Member | None:
         tables, record, best = self._draws(8), np.array(NO_RECORD), None
+        if not (self.rules_are_rare and self.rng.random() < _SHARE_OF_STRICT_PICKS):
+            aim = aim._replace(screen=make_screen((), aim.screen.lengths))
         for walk, levels in options:
             layout, horizon = layout_of(levels, tied=True), self.horizon
             if pick_start(

@@ -9,6 +9,7 @@ from nvpulse.design.kernels.pair_model import LANES, Lanes, joint_kinds, single_
 from nvpulse.design.kernels.quick_model import Tables
 from nvpulse.design.kernels.rng import Stream, below
 from nvpulse.design.kernels.scores import scratch_for
+from nvpulse.design.kernels.screening import first_failure
 from nvpulse.design.searching.annealing.metropolis import (
     Aim,
     gain_of,
@@ -71,7 +72,7 @@ def pick_start(
     work: Lanes,
     state: Stream,
 ) -> bool:
-    """Try random walks, and say whether one beat the `record`. The best is then in `walk`.
+    """Whether a random walk that obeys `aim` beat the `record`. The best is then in `walk`.
 
     The record holds the least cost by `horizon` so far, and that walk's cost for lone spins and
     its gain. It starts as `NO_RECORD`.
@@ -82,6 +83,7 @@ def pick_start(
     losses, is_beaten = np.empty(LANES, dtype=np.float32), False
     # Echoes can only be set in step with a signal whose period is a whole number of gaps.
     signal_gaps = gaps // aim.harmonic if aim.harmonic and gaps % aim.harmonic == 0 else 0
+    rules = len(aim.screen.rules)
     for _ in range(tries):
         if motif != Motif.KEPT:
             _draw_block(trial, size, motif, signal_gaps, state)
@@ -100,7 +102,7 @@ def pick_start(
         if alone > min(allowed, hopeless_alone(record[1] * gain, 0.0)):
             continue
         loss = extra = three_spin_loss(trial, tables, scratch, horizon)
-        if alone + extra > allowed:
+        if alone + extra > allowed or first_failure(trial, aim.screen, np.int64(0)) < rules:
             continue
         total = 0.0
         for done in range(1, len(tables.pairs) + 1):

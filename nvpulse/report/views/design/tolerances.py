@@ -71,7 +71,7 @@ def draw(found: Tolerances, ax: "Axes") -> None:
 
 
 def _curve(found: Tolerances, name: str) -> tuple[np.ndarray, np.ndarray]:
-    sizes, harms = np.transpose([(0, 1), *found.by_error[name].curve])
+    sizes, harms = np.transpose(found.by_error[name].curve)
     return sizes, harms if found.is_xxz else 1 / harms
 
 
