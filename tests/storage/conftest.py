@@ -21,7 +21,7 @@ def measured(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def rescue_folder(tmp_path_factory, monkeypatch):
-    folder = tmp_path_factory.mktemp("user") / "unsaved"
+    folder = tmp_path_factory.mktemp("user") / "nvpulse" / "unsaved"
     monkeypatch.setattr(sidecars, "_rescue_folder", lambda: folder)
     monkeypatch.setattr(writer, "FIRST_WAIT", 0.01)
     monkeypatch.setattr(writer, "LAST_WAIT", 0)

@@ -89,8 +89,9 @@ def test_nothing_but_a_new_run_makes_a_database(measured, db):
     assert not db.exists()
     db.touch()
     assert len(nv.runs(db)) == 0
-    with pytest.raises(InputError, match="holds no run made by nvpulse"):
-        nv.load_run(db=db)
+    for run_id in (None, 3):
+        with pytest.raises(InputError, match="holds no run made by nvpulse"):
+            nv.load_run(run_id, db)
 
 
 def test_qcodes_shares_the_file_and_extracts_a_run_that_still_reads(start, add, db, tmp_path):

@@ -80,8 +80,9 @@ class Entry:
 
     def unsaved(self) -> list[Change]:
         """What the run measured, but could not store."""
-        spill = Spill(self._connection.path, self.row["guid"])
-        if self.row["is_completed"] or not spill.exists():
+        if self.row["is_completed"]:
+            return []
+        if not (spill := Spill(self._connection.path, self.row["guid"])).exists():
             return []
         return spill.changes(after=last_step(self._connection, self.row["guid"]))
 
