@@ -27,6 +27,8 @@ from .experiments.analysis.couplings import effective_couplings as effective_cou
 from .experiments.analysis.fitting import Estimate as Estimate
 from .experiments.analysis.fitting import Fit as Fit
 from .experiments.analysis.gate import fit_curve as fit_curve
+from .experiments.characterizing import Characterization as Characterization
+from .experiments.characterizing import characterize as characterize
 from .experiments.checkup.examination import doctor as doctor
 from .experiments.checkup.result import Checkup as Checkup
 from .experiments.compilation import Compiled as Compiled

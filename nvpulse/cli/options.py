@@ -13,7 +13,7 @@ import typer
 from nvpulse.errors import InputError, quote
 from nvpulse.files import builtin_files
 from nvpulse.files.outputs import PAGE, PICTURE, VALUES, FileKind
-from nvpulse.sequences import SQUARE, Shape, TimedSequence, cycle_counts, load
+from nvpulse.sequences import cycle_counts
 from nvpulse.sequences.loading import MATRIX_FILE, SEQUENCE_FILE
 from nvpulse.sequences.sequence import parse_tau_from
 from nvpulse.theory.interactions import three_numbers
@@ -145,19 +145,6 @@ class TimingFlags:
             couplings=read(three_numbers, self.xyz, "--xyz"),
             keep_disorder=read(exact, self.keep_disorder, "--keep-disorder"),
         )
-
-
-def timed_sequence(
-    sequence: str,
-    tau: str | None,
-    t90: str | None,
-    unit: str | None = None,
-    shape: Shape = SQUARE,
-) -> TimedSequence:
-    """The sequence that the shared flags describe."""
-    gap = None if tau is None else parse_time(tau, "--tau")
-    quarter = None if t90 is None else parse_time(t90, "--t90")
-    return load(sequence, unit=unit).timed(gap, quarter, shape=shape)
 
 
 def parse_values(

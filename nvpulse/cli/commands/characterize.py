@@ -1,0 +1,39 @@
+"""`nvpulse characterize`: a sample file from stored runs."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nvpulse.cli import options
+from nvpulse.cli.measuring import DEFAULT_DATABASE, Database
+from nvpulse.cli.output import emit, progress_bar, report_written
+from nvpulse.experiments.characterizing import SAMPLE_FILE, characterize
+
+Runs = Annotated[
+    str | None,
+    typer.Option("--runs", metavar="LIST", help="Like 2,3,7. [default: the newest of each kind]"),
+]
+
+
+def command(
+    db: Database = DEFAULT_DATABASE,
+    runs: Runs = None,
+    output: Annotated[Path | None, options.OUTPUT, options.Writes(SAMPLE_FILE)] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a sample file to stored runs of odmr, rabi, echo, decay xy8 and t1.
+
+    It gives each value with its error, and says what the data leave open.
+
+    \b
+    Examples:
+      nvpulse characterize -o diamond.toml
+      nvpulse plot --sequence dirac2 --sample diamond.toml -o expected.png
+    """
+    numbers = runs and [options.parse_count(word, "--runs") for word in runs.split(",")]
+    with progress_bar("Fitting") as progress:
+        found = characterize(db, runs=numbers or None, progress=progress)
+    if output:
+        report_written(found.save(output))
+    emit(found, as_json)

@@ -1,0 +1,182 @@
+"""The density of the spins, and the noise on them, from echo and sequence decays.
+
+The infinite diamond is simulated once for each density of a wide grid, without noise. Relaxation
+and a bath then enter as envelopes, so that the fit itself needs no further simulation.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.linalg import block_diag, cholesky, solve_triangular
+from scipy.optimize import least_squares
+
+from nvpulse.errors import CheckError
+from nvpulse.experiments.analysis.fitting import Estimate
+from nvpulse.simulators.spins import Run, Sample, evolve
+from nvpulse.simulators.spins.keys import NITROGEN_ECHO_TIME
+from nvpulse.types import Progress, Reals
+
+DENSITIES = np.geomspace(1e-3, 100, 12)
+"""In ppm."""
+_DRAWS = 800
+_LOWEST = 0.3
+"""Small clusters decay too slowly below this polarization, so later points are left out."""
+_MODEL_ERROR = 0.06
+"""Of the polarization where it has fallen to half. It varies slowly, over an e-fold of time."""
+_CLEAR = 12
+"""The fall in χ² for which a further kind of noise is believed."""
+_NOISES = ("nitrogen", "dephasing")
+
+
+@dataclass(frozen=True, eq=False)
+class DecayCurve:
+    """Measured `values` after `times`, with the `runs` that simulate them.
+
+    `along_z` is the share of the time that the spins spend along the NV axis. A slow bath acts on
+    an echo, and is taken to be cancelled by a sequence.
+    """
+
+    times: Reals
+    values: Reals
+    errors: Reals
+    runs: Sequence[Run]
+    along_z: float
+    is_echo: bool = False
+
+    def early(self) -> "DecayCurve":
+        """In order of time, and as far as the model holds."""
+        order = np.argsort(self.times)
+        order = order[np.isfinite(self.values[order] + self.errors[order])]
+        low = np.flatnonzero(self.values[order] < _LOWEST * self.values[order[0]])
+        kept = order[: low[0] + 1] if len(low) else order
+        points = self.times[kept], self.values[kept], self.errors[kept]
+        return DecayCurve(*points, [self.runs[k] for k in kept], self.along_z, self.is_echo)
+
+    def covariance(self) -> Reals:
+        share = np.clip(self.values / self.values[0], 0.15, 0.99)
+        size = _MODEL_ERROR * np.sqrt(share * (1 - share))
+        moments = np.log(np.maximum(self.times, 1e-9))
+        alike = np.exp(-(np.subtract.outer(moments, moments) ** 2) / 2)
+        return np.outer(size, size) * alike + np.diag(self.errors**2 + (size / 3) ** 2)
+
+
+@dataclass(frozen=True)
+class DensityFit:
+    """`density` and `nitrogen` are in ppm, and `dephasing` is a rate in 1/s.
+
+    A noise that the data do not demand is None, and `bounds` has the most of it that they allow.
+    """
+
+    density: Estimate
+    nitrogen: Estimate | None
+    dephasing: Estimate | None
+    bounds: dict[str, float]
+    reduced_chi_squared: float
+
+
+def fit_density(curves: Sequence[DecayCurve], sample: Sample, progress: Progress) -> DensityFit:
+    """`sample` has all that is known already: the line, the pulse errors and T1."""
+    curves = [curve.early() for curve in curves]
+    residuals = _residuals(curves, sample, progress)
+    longest = max(curve.times[-1] for curve in curves)
+    units = np.array([1, NITROGEN_ECHO_TIME / longest, 1 / longest])
+    has_echo = any(curve.is_echo for curve in curves)
+    fits = {
+        free: _best(residuals, units, free)
+        for free in ((), ("nitrogen",), ("dephasing",), _NOISES)
+        if has_echo or "nitrogen" not in free
+    }
+    free = min(fits, key=lambda each: fits[each][0] + _CLEAR * len(each))
+    chi_squared, values, errors = fits[free]
+    reduced = chi_squared / max(sum(len(curve.times) - 1 for curve in curves) - len(free) - 1, 1)
+    if reduced > 3:
+        raise CheckError(
+            f"No density explains these decays: the best misses them with a reduced χ² of "
+            f"{reduced:.1f}. Calibrate with odmr, rabi and pulse-error, and measure them again."
+        )
+    errors = errors * math.sqrt(max(reduced, 1))
+    density = math.exp(values[0])
+    noises = {
+        name: Estimate(values[k], errors[k], unit) if name in free else None
+        for k, (name, unit) in enumerate(zip(_NOISES, ("ppm", "1/s"), strict=True), start=1)
+    }
+    bounds = {
+        name: _bound(residuals, units, values, k)
+        for k, name in enumerate(_NOISES, start=1)
+        if name not in free and (has_echo or name != "nitrogen")
+    }
+    estimate = Estimate(density, density * errors[0], "ppm")
+    return DensityFit(estimate, noises["nitrogen"], noises["dephasing"], bounds, reduced)
+
+
+def _residuals(
+    curves: Sequence[DecayCurve], sample: Sample, progress: Progress
+) -> Callable[[Reals], Reals]:
+    """Whitened, as a function of the density's logarithm, the nitrogen and the dephasing."""
+    still, runs = sample.without_noise(), [run for curve in curves for run in curve.runs]
+    table = []
+    for number, density in enumerate(DENSITIES):
+        progress(number, len(DENSITIES))
+        diamond = still.replace(density=density)
+        table.append(evolve(diamond, runs, draws=_DRAWS, size_error=False, seed=2**20).mean)
+    progress(1, 1)
+    simulated = CubicSpline(np.log(DENSITIES), table)
+    whitening = solve_triangular(
+        cholesky(block_diag(*(curve.covariance() for curve in curves)), lower=True),
+        np.eye(len(runs)),
+        lower=True,
+    )
+    measured = whitening @ np.concatenate([curve.values for curve in curves])
+    own_points = block_diag(*(np.ones((len(curve.times), 1)) for curve in curves))
+
+    def residuals(values: Reals) -> Reals:
+        envelopes = [_envelope(curve, sample, *values[1:]) for curve in curves]
+        shapes = whitening @ (own_points.T * simulated(values[0]) * np.concatenate(envelopes)).T
+        # Each curve has an amplitude of its own, for the errors of preparation and readout.
+        return shapes @ np.linalg.lstsq(shapes, measured)[0] - measured
+
+    return residuals
+
+
+def _envelope(curve: DecayCurve, sample: Sample, nitrogen: float, dephasing: float) -> Reals:
+    across = 1 - curve.along_z
+    loss = across * dephasing * curve.times
+    if sample.t1:
+        rate = (curve.along_z + across / sample.t2_over_t1) / sample.t1
+        loss = loss + (rate * curve.times) ** sample.t1_exponent
+    if curve.is_echo:
+        loss = loss + (nitrogen * curve.times / NITROGEN_ECHO_TIME) ** 1.5
+    return np.exp(-loss)
+
+
+def _best(
+    residuals: Callable[[Reals], Reals], units: Reals, free: Sequence[str]
+) -> tuple[float, Reals, Reals]:
+    """χ², the values and their errors, with the noises that are not `free` held at zero."""
+    varied = np.array([True, *(name in free for name in _NOISES)])
+    spread = np.diag(units)[:, varied]
+    lower = np.array([math.log(DENSITIES[0]), 0, 0])[varied]
+    upper = np.array([math.log(DENSITIES[-1]), 1e5, 1e5])[varied]
+    starts = [np.array([log, 0.5, 0.5])[varied] for log in np.log(DENSITIES[1:-1:2])]
+    solution = min(
+        (least_squares(lambda x: residuals(spread @ x), x, bounds=(lower, upper)) for x in starts),
+        key=lambda each: each.cost,
+    )
+    curvature = solution.jac.T @ solution.jac + 1e-9 * np.eye(varied.sum())
+    errors = np.sqrt(np.diag(np.linalg.inv(curvature)))
+    return 2 * solution.cost, spread @ solution.x, spread @ errors
+
+
+def _bound(residuals: Callable[[Reals], Reals], units: Reals, best: Reals, index: int) -> float:
+    """The most of one noise that fits within two standard errors, if the density gives way."""
+    allowed = np.sum(residuals(best) ** 2) + 4
+    densities = np.linspace(math.log(DENSITIES[0]), best[0] + 0.2, 120)
+    trial, levels = best.copy(), units[index] * np.geomspace(1e-3, 1e5, 49)
+    for level in levels:
+        trial[index] = level
+        if all(np.sum(residuals(np.r_[log, trial[1:]]) ** 2) > allowed for log in densities[::-1]):
+            break
+    return float(level)

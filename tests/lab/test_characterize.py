@@ -1,0 +1,77 @@
+"""Stored runs become a sample file."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import nvpulse as nv
+from nvpulse.experiments.analysis import density
+from nvpulse.simulators.spins import Run, Segment
+
+ISING = nv.load_sample({"density": "1 ppm", "interaction": [0, 0, 1]})
+RATE = 1 / (1.807e-6 * 3.8)
+"""For each ppm, of the closed form for Ising couplings in an infinite ensemble."""
+
+
+@pytest.fixture(autouse=True)
+def fewer_densities(monkeypatch):
+    monkeypatch.setattr(density, "DENSITIES", np.geomspace(0.2, 20, 6))
+
+
+def curve(ppm, envelope=lambda time: 1, **kind):
+    times = np.r_[0, np.geomspace(0.05, 1.2, 9)] / (RATE * ppm)
+    runs = [Run((Segment(time),), (1, 0, 0), (1, 0, 0)) for time in times]
+    values = 0.93 * np.exp(-RATE * ppm * times) * envelope(times)
+    return density.DecayCurve(times, values, np.full(10, 0.005), runs, 0, **kind)
+
+
+def fitted(*curves, sample=ISING):
+    return density.fit_density(curves, sample, lambda done, total: None)
+
+
+def test_the_closed_form_gives_its_density_and_no_noise():
+    found = fitted(curve(2), curve(2, is_echo=True))
+    assert abs(found.density.value - 2) < 2 * found.density.error
+    assert 0.04 < found.density.error < 0.2
+    assert found.nitrogen is None and found.dephasing is None
+    assert 2 < found.bounds["nitrogen"] < 20
+
+
+def test_a_bath_in_the_echo_alone_is_nitrogen():
+    echo = curve(1, lambda time: np.exp(-((time / 4e-6) ** 1.5)), is_echo=True)
+    found = fitted(curve(1), echo)
+    assert found.density.value == pytest.approx(1, rel=0.15)
+    assert abs(found.nitrogen.value - 40) < 2 * found.nitrogen.error < 12
+
+
+def test_a_known_t1_is_not_taken_for_density():
+    relaxing = curve(1, lambda time: np.exp(-time / 5e-6))
+    found = fitted(relaxing, sample=ISING.replace(t1="10 us", t2_over_t1=0.5))
+    assert found.density.value == pytest.approx(1, rel=0.2)
+
+
+def test_decays_that_no_density_explains_are_refused():
+    stepped = replace(curve(1), values=np.r_[1, 1, 0.5, 1, 0.5, 1, 0.5, 1, 0.5, 1])
+    with pytest.raises(nv.CheckError, match="No density explains"):
+        fitted(stepped)
+
+
+def test_a_hidden_diamond_is_found_from_its_runs(cli, tmp_path):
+    (tmp_path / "hidden.toml").write_text(
+        'density = "2 ppm"\ndisorder = "2 MHz"\ndetuning = "1 MHz"\nrotation_error = 0.02'
+    )
+    cli("run", "echo", "--sample", "hidden.toml")
+    assert "run odmr" in cli("characterize").err
+    for protocol in ("odmr", "rabi"):
+        cli("run", protocol, "--sample", "hidden.toml")
+    assert "No run gives the density" in cli("characterize", "--runs", "2,3").err
+    found = cli("characterize", "-o", "diamond.toml", "--json").json
+    truth = {"density": 2, "disorder": 2e6, "detuning": 1e6, "rotation_error": 0.02}
+    written = nv.load_sample("diamond.toml")
+    for key, value in truth.items():
+        assert abs(found["fit"][key] - value) < 4 * found["fit_error"][key]
+        assert getattr(written, key) == pytest.approx(found["fit"][key], rel=1e-3)
+        assert getattr(written, key) == pytest.approx(value, rel=0.25)
+    assert found["fit"]["t1"] is None and "T1 was not measured" in " ".join(found["fit_notes"])
+    assert [each["protocol"] for each in found["runs"]] == ["echo", "odmr", "rabi"]
