@@ -1,0 +1,126 @@
+"""A name, a path or a value works, each flag has its keyword, and bad input is named."""
+
+import contextlib
+import inspect
+import itertools
+import pickle
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nvpulse as nv
+from nvpulse.arguments import blaming_arguments
+from nvpulse.files import builtin_files
+from nvpulse.theory.timing import TIMING_KEYWORDS
+
+FUNCTIONS = {name: f for name in nv.__all__ if inspect.isfunction(f := getattr(nv, name))}
+FREE_TEXT = ("name", "folder", "note")
+SMALL = {"sample": "pair", "bench": "awg70002a", "cycles": 2}
+"""Quick arguments, for each function that has them."""
+CALLS = {
+    "ac_response": {"frequencies": [1e6]},
+    "achieved_lambda": {},
+    "check": {},
+    "compile_sequence": {},
+    "convert": {"path": "a.npy", "to": "samples"},
+    "diagnose": {},
+    "dry_run": {},
+    "emulate": {},
+    "explain": {},
+    "filter_function": {"frequencies": [1e6]},
+    "from_text": {"text": "+z -z"},
+    "keep_disorder": {"fraction": 0.01},
+    "lambda_range": {},
+    "library": {},
+    "load": {"name_or_path": "xy8"},
+    "load_bench": {},
+    "load_sample": {},
+    "readout_shot": {},
+    "sample_scales": {},
+    "save": {"path": "a.toml"},
+    "segment_edges": {},
+    "sense": {},
+    "serve": {},
+    "simulate": {},
+    "t80": {},
+    "timed": {},
+    "to_broadbean": {},
+    "to_qobjevo": {},
+    "to_qudi": {},
+    "to_samples": {},
+    "tune": {"frequency": "5 MHz"},
+    "write_starter_files": {"folder": "lab"},
+    "xxz": {"lambda_": 0.5},
+    "xyz": {"couplings": (0.4, 0.3, 0.3)},
+}
+
+
+def parameters(function):
+    return inspect.signature(function).parameters
+
+
+def call(name, /, **changes):
+    known = parameters(FUNCTIONS[name])
+    given = {k: v for k, v in {"sequence": "dirac2", **SMALL}.items() if k in known}
+    with contextlib.chdir(tempfile.mkdtemp(dir=".")), contextlib.ExitStack() as stack:
+        result = FUNCTIONS[name](**given | CALLS[name] | changes)
+        if hasattr(result, "__enter__") and not isinstance(result, Path):
+            stack.enter_context(result)
+
+
+def other_forms(kind):
+    name = {"sequence": "dirac2", **SMALL}[kind]
+    path = builtin_files(kind)[name]
+    value = {"sequence": nv.load, "bench": nv.load_bench, "sample": nv.load_sample}[kind](name)
+    return [str(path), path, value, *([value.timed()] if kind == "sequence" else [])]
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_name_a_path_or_a_value_works(name, cli):
+    call(name)
+    kinds = [
+        kind for kind in ("sequence", "bench", "sample") if kind in parameters(FUNCTIONS[name])
+    ]
+    for forms in itertools.zip_longest(*map(other_forms, kinds)):
+        call(name, **{kind: form for kind, form in zip(kinds, forms, strict=True) if form})
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_bad_input_raises_one_of_our_errors_that_names_no_flag(name, cli):
+    faults = []
+    for key, parameter in parameters(FUNCTIONS[name]).items():
+        keys = TIMING_KEYWORDS if key == "timing" else [key]
+        if parameter.annotation is bool or (
+            parameter.kind is parameter.VAR_KEYWORD and len(keys) == 1
+        ):
+            continue
+        for key, junk in itertools.product(keys, (object(), "non sense", [object()], float("nan"))):
+            if isinstance(junk, str) and key in FREE_TEXT:
+                continue
+            try:
+                call(name, **{key: junk})
+                faults.append(f"{key}={junk!r} was accepted")
+            except nv.NvpulseError as error:
+                faults += re.findall(r"(?<!\S)--[a-z].*", re.sub("`.*?`", "", str(error)))
+            except Exception as error:
+                faults.append(f"{key}={junk!r}: {error!r}")
+    assert not faults, "\n".join(faults)
+
+
+def test_subpackages_need_no_import_and_functions_can_be_sent_to_a_process():
+    assert nv.theory.check("xy8").passed
+    assert pickle.loads(pickle.dumps(nv.t80)) is nv.t80
+    assert not hasattr(nv, "nothing")
+
+
+def test_a_fault_of_our_own_is_not_blamed_on_the_caller():
+    def broken(count: int, names: list[str] | None = None):
+        raise TypeError("our own")
+
+    with pytest.raises(TypeError, match="our own"):
+        blaming_arguments(broken)(np.int64(3), ["a"])
+    with pytest.raises(nv.InputError, match="names cannot be"):
+        blaming_arguments(broken)(3, [1])
