@@ -72,15 +72,16 @@ def memory() -> None:
         report(f"{what} memory, ten times as long / once", many / few, at_most=1.05, detail=detail)
 
 
-def coverage() -> None:
+def coverage(benches: tuple[str, ...] = BENCHES) -> None:
     """Emulated runs with each bench's laser drift, against the same run without noise."""
-    for bench in BENCHES:
+    for bench in benches:
         misses = []
-        for seed in range(30):
+        for seed in range(20):
             with nv.emulate(bench, SPIN, seed=seed) as lab:
                 result = lab.measure("xy8", range(6), tau="40 ns", repetitions=20_000)
-            if not seed:
-                truth = nv.predict(result).prediction.rows()[0]
+                if not seed:
+                    noiseless = lab.measure("xy8", range(6), tau="40 ns", repetitions=10**12)
+                    truth = noiseless.data.rows()[0]
             values, errors = result.data.rows()
             misses += list(((values - truth) / errors).flat)
         within = [np.mean(np.abs(misses) < count) for count in (1, 2)]

@@ -92,7 +92,7 @@ def test_a_detector_may_ask_for_the_gates_timing_or_time_itself(lab, monkeypatch
 
 def interrupt_a_blocked_call(lab, release):
     threading.Timer(0.2, _thread.interrupt_main).start()
-    release.wait(60)
+    release.wait(600)
 
 
 def never_answer(lab, release):

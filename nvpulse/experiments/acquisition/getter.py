@@ -32,14 +32,18 @@ class Getter:
         return self._result.result()
 
     def __enter__(self) -> Self:
-        self._thread.start()
+        try:
+            self._thread.start()
+        except KeyboardInterrupt:  # starting waits for the thread, which may be under way by then
+            self.__exit__()
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:
-        if not self._result.done():
+        if self._thread.ident and not self._result.done():
             _abandoned[self._parameter] = self._thread
             # It takes effect when the thread next runs Python; SystemExit ends one in silence.
-            thread = ctypes.c_ulong(self._thread.ident or 0)
+            thread = ctypes.c_ulong(self._thread.ident)
             ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(SystemExit))
 
     def _get(self) -> None:

@@ -81,7 +81,11 @@ def _rate_table(result: Result) -> RenderableType:
 
 def _value_table(result: Result) -> RenderableType:
     data = result.data
-    shown = [*data.axes, *(q for q in data.columns if np.ptp(data[q.name]) and q.name[0] != "g")]
+    varying = (q for q in data.columns if np.ptp(data[q.name]) and q.name[0] != "g")
+    scanned = [data.on_grid(axis.name) for axis in data.axes]
+    # What was played needs no column where it is what was asked for.
+    news = (q for q in varying if not any(np.allclose(data[q.name], a, 1e-9, 0) for a in scanned))
+    shown = [*data.axes, *news]
     table = _table(
         *(q.label for q in shown), *(q.name.removeprefix("polarization_") for q in data.channels)
     )
