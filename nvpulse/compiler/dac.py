@@ -50,7 +50,8 @@ def area_error(each: RenderedPulse, settings: Settings, steps: Steps) -> float:
         wanted = sent = modulate(wanted, 0, settings.intermediate_frequency * settings.tick)
     edges = np.union1d(wanted.edges, sent.edges)
     x, y = wanted.levels_at(edges[:-1])
-    volts = to_volts(*sent.levels_at(edges[:-1]), settings.calibration)
+    sent_x, sent_y = sent.levels_at(edges[:-1])
+    volts = to_volts(sent_x, sent_y, settings.calibration)
     i, q = (step * np.rint(row / step) for row, step in zip(volts, steps, strict=True))
     played_x, played_y = to_drive(i, q, settings.calibration)
     along = (played_x + 1j * played_y) * np.exp(-1j * np.arctan2(y, x)) * ((x != 0) | (y != 0))
@@ -62,7 +63,8 @@ def dithered(pulse: Block, calibration: Calibration, steps: Steps) -> Block:
     # The higher level fills the middle of each slice, which is off by at most 1/8 step·slice.
     slices = math.ceil(1 / (8 * _RIPPLE * max(_height(pulse, calibration, steps), 1)))
     cuts = np.union1d(pulse.edges, np.linspace(0, pulse.length, slices + 1).astype(np.int64))
-    volts = to_volts(*pulse.levels_at(cuts[:-1]), calibration)
+    x, y = pulse.levels_at(cuts[:-1])
+    volts = to_volts(x, y, calibration)
     codes = [
         _whole_steps(row / step, np.diff(cuts)) for row, step in zip(volts, steps, strict=True)
     ]

@@ -16,7 +16,7 @@ def to_volts(x: Levels, y: Levels, calibration: Calibration) -> tuple[Levels, Le
         skew = math.radians(mixer.skew)
         i, q = scale * (x + y * math.tan(skew)), scale * y / (mixer.gain * math.cos(skew))
     else:
-        i, q = _unbalanced(scale * (x + 1j * y), _directions(calibration))
+        i, q = _unbalanced(np.asarray(scale * (x + 1j * y), complex), _directions(calibration))
     return i - float(mixer.offset_i), q - float(mixer.offset_q)
 
 

@@ -149,7 +149,7 @@ def with_wired_phase(part: Play, wiring: Wiring) -> Play:
 def playable_starts(timed: TimedSequence, counts: Iterable[int], wiring: Wiring) -> tuple[str, ...]:
     """The axes that the wiring's phases can prepare, and read after each of `counts` cycles."""
     if wiring.is_analog or len(wiring.phase_codes) == 4:
-        return AXES
+        return tuple(AXES)
 
     def is_playable(axis: str) -> bool:
         parts = (part for shot in polarization_shots(timed, counts, axis) for part in shot.parts)

@@ -32,8 +32,8 @@ def unswitchable(timed: TimedSequence, t90: Fraction, settings: Settings) -> Ite
     stretches = settings.calibration.pi_excess, phase_stretch(settings)
     yield from _missing_phases(timed, settings)
     for pulse, duration in _pulses(timed):
-        is_stretched = pulse.angle == 180 and settings.calibration.t180
-        is_stretched = is_stretched or (pulse.angle in (90, 180) and stretches[1])
+        has_own_length = pulse.angle == 180 and settings.calibration.t180
+        is_stretched = has_own_length or (pulse.angle in (90, 180) and stretches[1])
         is_calibrated = duration == pulse_length(pulse, t90, settings.tick, *stretches)
         if duration != t90 * pulse.angle / 90 and not (is_stretched and is_calibrated):
             yield Violation(

@@ -65,7 +65,7 @@ def _with_trigger(
         fall = min(t - laser_delay for t in shot.sections["readout"][0] if t - laser_delay > rise)
     lines = output.select(*wiring.shot_roles).window()
     edges = np.union1d(lines.edges, [rise, fall])
-    trigger = Block(np.diff(edges), 1.0 * ((rise <= edges) & (edges < fall))[None, :-1])
+    trigger = Block(np.diff(edges), ((rise <= edges) & (edges < fall))[None, :-1].astype(float))
     levels = [lines.levels_at(edges[:-1]), with_polarity(trigger, ("trigger",), wiring).levels]
     block = Block.of(trigger.ticks, np.vstack(levels))
     return Timeline(output.tick, (*wiring.shot_roles, "trigger"), (block,)), rise

@@ -208,7 +208,7 @@ def dry_run(
     )
     counts = cycle_counts(default_cycles(cycle, sample, spins) if cycles is None else cycles)
     # If there is none, compiling says which phase is missing.
-    starts = playable_starts(cycle, counts, bench.settings.wiring) or AXES
+    starts = playable_starts(cycle, counts, bench.settings.wiring) or tuple(AXES)
     compiled = compile_sequence(
         cycle,
         bench,
@@ -252,7 +252,7 @@ def _dynamics(
     played = iter(runs)
     every = [next(played) if a in starts else Run(()) for _ in counts for a in AXES for _ in "+-"]
     found = axis_dynamics(run.compiled.timed, run.sample, counts, every, numerics, progress)
-    if starts == AXES:
+    if len(starts) == len(AXES):
         return found
     missing = " or ".join(axis for axis in AXES if axis not in starts)
     return replace(

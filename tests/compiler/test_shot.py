@@ -225,3 +225,35 @@ def test_a_duty_limit_holds_to_the_tick(bench, key, on):
     played(bench(limits={key: (on + 0.5) / length}), shot(cycles=100))
     with pytest.raises(LimitError, match=f"limits.{key}: it is on for"):
         played(bench(limits={key: (on - 0.5) / length}), shot(), shot(cycles=100))
+
+
+def test_the_power_that_switches_need_is_held_to_its_limit(bench):
+    def pulse(t90):
+        return Shot((Play(Sequence.from_pulses("90@+x").timed(t90=t90)),))
+
+    path = bench(calibration={"t90": "20 ns", "power": "-10 dBm"}, limits={"power": "-4 dBm"})
+    # Half the length needs twice the field, which is 6.02 dB more.
+    with pytest.raises(LimitError, match=r"need -3\.98 dBm.*Raise t90 to 11 ns or more"):
+        played(path, pulse("10 ns"))
+    assert played(path, pulse("11 ns"))[1].power == pytest.approx(-4.807, abs=1e-3)
+
+
+@pytest.mark.parametrize("pulse", ["90@+x", "90@-y", "90@45"])
+def test_the_amplitude_limit_counts_i_and_q_together(bench_file, pulse):
+    played(bench_file(limits={"amplitude": "125 mV"}), shot(pulse))
+    with pytest.raises(LimitError, match=r"limits\.amplitude: the pulses need 125 mV"):
+        played(bench_file(limits={"amplitude": "124 mV"}), shot(pulse))
+
+
+@pytest.mark.parametrize("pulse", ["90@+x", "90@+y"])
+def test_the_duty_limit_counts_pulses_of_any_phase(bench, pulse):
+    with pytest.raises(LimitError, match=r"limits\.duty_cycle"):
+        played(bench(limits={"duty_cycle": 0.05}), shot(pulse, cycles=100))
+
+
+def test_a_phase_line_looks_ahead_to_the_next_pass_of_a_loop(bench):
+    path = bench(wiring=gray(before="41 ns", after="33 ns") | {"laser": {"delay": "0 ns"}})
+    spans, _ = played(path, shot("90@+x tau*4 90@+y tau*2", cycles=5, tau="25 ns"))
+    # Cycles of 170 begin at 4041. +y ends 120 in, and its line must be low 41 before the next +x.
+    ends = [129] * 4 + [120 + 33]
+    assert spans["a"] == [(4041 + 170 * k + 69, 4041 + 170 * k + e) for k, e in enumerate(ends)]

@@ -193,3 +193,10 @@ def test_a_program_replaces_only_a_program(tmp_path, name):
     with pytest.raises(nv.InputError, match="something other than a program"):
         compiled.save(path)
     assert compiled.save(path, overwrite=True)[0].read_bytes() == upload.content
+
+
+def test_a_dithered_pulse_turns_evenly():
+    _, build = areas("awg70002a", ["90@+x"], "850 ns")
+    i = build.program.outputs[0].window().to_samples()[0]
+    pulse = i[np.flatnonzero(i)[0] :][:3400]
+    assert np.abs(np.cumsum(pulse) / pulse.sum() - np.arange(1, 3401) / 3400).max() < 0.02

@@ -168,6 +168,7 @@ def test_two_phases_prepare_and_read_every_axis_the_long_way_round(bench_file):
     assert run.passed
     assert np.array(list(run.dynamics.polarization.values())) == pytest.approx(np.ones((3, 2)))
     assert "For want of its phase, the turn 90@-x is played as 270@+x." in run.compiled.notes
+    assert run.dynamics.notes == ()
 
 
 @pytest.mark.parametrize(

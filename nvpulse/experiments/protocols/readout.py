@@ -68,11 +68,11 @@ def plan(
     quarter = shots.pulse_time(bench, t90)
     # The true delay may be anything in the scan. The light must then miss the microwaves, and
     # still be on in the last window.
-    last = max(*opens, believed)
+    last = max([*opens, believed])
     times = settings.shot.model_copy(
         update={
             "settle": settings.shot.settle + _whole(last - believed, unit),
-            "wait": settings.shot.wait + _whole(believed - min(*opens, 0), unit),
+            "wait": settings.shot.wait + _whole(believed - min([*opens, Fraction(0)]), unit),
             "readout": _whole(max(settings.shot.readout, last + played_length + 10 * unit), unit),
             "gate": played_length,
             "reference_start": "none",
