@@ -171,17 +171,17 @@ def shots(timed, counts):
 
 def sweep():
     points = [xxz(DROID, Fraction(k - 5, 15)) for k in range(21)]
-    counts = range(2, 61, 2)
+    counts, cube = range(2, 61, 2), SAMPLE.replace(spins=4)
     runs = [run for timed in points for run in shots(timed, counts)]
     played, ideal = best_times(
-        lambda: evolve(SAMPLE, runs), lambda: [simulate(t, SAMPLE, counts) for t in points]
+        lambda: evolve(cube, runs), lambda: [simulate(t, cube, counts) for t in points]
     )
     detail = f"{played:.3g} s, {ideal:.3g} s"
     report("3,780 shots of a sweep against simulate", played / ideal, at_most=2, detail=detail)
-    few, many = best_times(*(lambda n=n: evolve(SAMPLE, shots(DROID, [n])) for n in (100, 10_000)))
+    few, many = best_times(*(lambda n=n: evolve(cube, shots(DROID, [n])) for n in (100, 10_000)))
     report("10,000 cycles against 100", many / few, at_most=2, detail=f"{few:.3g} s, {many:.3g} s")
-    (seconds,) = best_times(lambda: t80(DROID, SAMPLE), rounds=20)
-    report("t80 at 4 spins and 200 draws, ms", seconds * 1e3)
+    (seconds,) = best_times(lambda: t80(DROID, SAMPLE), rounds=3)
+    report("t80 with the defaults, ms", seconds * 1e3)
 
 
 def large():

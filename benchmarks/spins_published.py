@@ -13,7 +13,7 @@ from nvpulse.sequences import load
 from nvpulse.simulators.spins import Run, Sample, Segment, evolve, load_sample, simulate
 from nvpulse.simulators.spins.pulse_errors import PulseErrors
 
-HOW = {"engine": "exact", "size": 4, "draws": 3000}
+HOW = {"engine": "exact", "size": 4, "draws": 2000}
 X = (1.0, 0.0, 0.0)
 LARGEST_ERROR = 0.2
 

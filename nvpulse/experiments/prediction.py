@@ -16,8 +16,8 @@ from nvpulse.simulators.spins import Sample, SampleLike, load_sample
 from nvpulse.simulators.spins.numerics import Numerics
 from nvpulse.types import Progress
 
-# So many photons that shot noise is a few parts in a million.
-_COUNT_RATE, _REPETITIONS = 1e9, 10**12
+# So many that shot noise is a few parts in 100,000.
+_REPETITIONS = 10**12
 
 
 def predict(
@@ -59,9 +59,8 @@ def predict(
         kept = {key: how[key] for key in ("spins", "size") if key in how}
         how = {**(kept if spins is None else {"spins": spins}), "draws": draws}
     loaded = load_sample(sample)
-    bright = loaded.replace(optics={**dict(loaded.optics), "count_rate": _COUNT_RATE})
     options = {"averages": 1, "repetitions": _REPETITIONS, "force": True, "progress": progress}
-    with emulate(record.load_bench(), bright, seed=record.seed or 0, **how) as lab:
+    with emulate(record.load_bench(), loaded, seed=record.seed or 0, **how) as lab:
         if sequence is not None:
             return _unmeasured_decay(lab, sequence, loaded, progress)
         plan = result.played[0]

@@ -12,8 +12,8 @@ from nvpulse.simulators.spins import Loop, Run, Segment, cycle_drive
 
 
 class Reference:
-    def __init__(self, sample, index=0, spins=None, seed=0):
-        draw = sample.draw(index, spins=spins, seed=seed)
+    def __init__(self, sample, index=0, spins=None, seed=0, size=None):
+        draw = sample.draw(index, spins=spins, seed=seed, size=size)
         self.spins = n = draw.fields.shape[1]
         self.gain = 1 + draw.rotation_errors[0]
         self.spin = [

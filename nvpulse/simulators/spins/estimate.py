@@ -15,12 +15,21 @@ from nvpulse.types import Progress, Reals
 
 
 class Estimate:
-    """The `main` average of a problem, and smaller ones on the same draws."""
+    """The `main` average of a problem, and those of other sizes on the same draws.
+
+    If the runs are curves against time, `cycles` holds the count of each of their points.
+    """
 
     def __init__(
-        self, problem: Problem, runs: Sequence[Run], group: int, *, with_size_error: bool
+        self,
+        problem: Problem,
+        runs: Sequence[Run],
+        group: int,
+        cycles: Sequence[int] | None,
+        *,
+        with_size_error: bool,
     ) -> None:
-        self.main = Average(problem, runs, group)
+        self.main, self._cycles = Average(problem, runs, group), cycles
         others = size.comparisons(problem) if with_size_error else []
         self._others = [Average(other, runs, group) for other in others]
 
@@ -32,7 +41,11 @@ class Estimate:
     def size_error(self) -> Reals | None:
         if not self._others:
             return None
-        return size.size_error(self.main, self._others)
+        errors = size.size_error(self.main, self._others)
+        if self._cycles is None:
+            return errors
+        is_probe = self.main.problem.geometry == "probe"
+        return size.carried_forward(errors, self.main.mean, self._cycles, is_probe)
 
     @property
     def largest_sampling_error(self) -> float:

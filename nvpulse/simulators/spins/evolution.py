@@ -60,6 +60,9 @@ def evolve(
     `engine`, `seed`, `spins`, `size`, `draws`, `accuracy`, `size_error` and `scheduler` are those
     of `simulate`. `progress(done, total)` counts draws, and may be called from any thread, one at
     a time.
+
+    Each run's `size_error` comes from that run alone. Once the spins have decayed it can be far too
+    small, since small clusters of all sizes stall alike. `simulate` allows for that.
     """
     numerics = Numerics(
         engine=engine,
@@ -80,14 +83,18 @@ def solve(
     numerics: Numerics,
     progress: Progress | None,
     group: int = 1,
+    cycles: Sequence[int] | None = None,
 ) -> Evolution:
-    """Each `group` of consecutive runs is averaged within a draw, and then counts as one."""
+    """Each `group` of consecutive runs is averaged within a draw, and then counts as one.
+
+    If the results are curves against time, `cycles` holds the count of each of their points.
+    """
     if not runs:
         nothing = np.empty(0), np.empty(0), problem.engine, problem.spins, problem.draws
         return Evolution(*nothing, geometry=problem.geometry)
     with open_executor(numerics.scheduler) as executor:
         make_estimate = partial(
-            Estimate, runs=runs, group=group, with_size_error=numerics.size_error
+            Estimate, runs=runs, group=group, cycles=cycles, with_size_error=numerics.size_error
         )
         estimate = make_estimate(problem)
         estimate.extend(problem.draws, executor, progress)

@@ -25,6 +25,7 @@ from nvpulse.simulators.spins.evolution import Evolution, solve
 from nvpulse.simulators.spins.numerics import Numerics
 from nvpulse.simulators.spins.pulse_errors import PulseErrors
 from nvpulse.simulators.spins.sample import Sample, SampleLike, load_sample
+from nvpulse.simulators.spins.size import stepping_stones
 from nvpulse.types import Progress, Reals
 from nvpulse.units import format_time
 
@@ -89,7 +90,7 @@ def simulate(
     configure(loaded, numerics, correlation)  # refuses before any work
     counts = cycle_counts(default_cycles(timed, loaded, spins) if cycles is None else cycles)
     runs = axis_runs(timed, counts, errors)
-    dynamics = axis_dynamics(timed, loaded, counts, runs, numerics, progress, correlation)
+    dynamics = axis_dynamics(timed, loaded, counts, runs, numerics, progress, correlation, errors)
     notes = (*timed.sequence.notes, *_unused_suggestions(timed, loaded), *dynamics.notes)
     return replace(dynamics, notes=notes)
 
@@ -102,6 +103,7 @@ def axis_dynamics(
     numerics: Numerics,
     progress: Progress | None = None,
     correlation: str | None = None,
+    errors: PulseErrors | None = None,
 ) -> Dynamics:
     """The dynamics that `runs` measure: for each of `counts`, starts along x, y and z.
 
@@ -110,20 +112,21 @@ def axis_dynamics(
     signs = len(runs) // (len(counts) * len(AXES))
     if signs == 2:
         runs = [_read_backwards(run) if k % 2 else run for k, run in enumerate(runs)]
-    result = solve(configure(sample, numerics, correlation), runs, numerics, progress, signs)
+    problem, stones = configure(sample, numerics, correlation), []
+    if problem.geometry == "probe" and numerics.size_error:
+        stones = stepping_stones(counts, timed.period_cycles)
+        runs = runs + [run for run in axis_runs(timed, stones, errors) for _ in range(signs)]
+    result = solve(problem, runs, numerics, progress, signs, [*counts, *stones])
 
     def by_axis(values: Reals) -> dict[str, Reals]:
-        return dict(zip(AXES, values.reshape(-1, len(AXES)).T, strict=True))
+        return dict(zip(AXES, values.reshape(-1, len(AXES))[: len(counts)].T, strict=True))
 
-    size_error = None
-    if result.size_error is not None:
-        size_error = {a: _never_falling(v, counts) for a, v in by_axis(result.size_error).items()}
     return Dynamics(
         counts,
         np.array([float(count * timed.cycle_time) for count in counts]),
         by_axis(result.mean),
         by_axis(result.error),
-        size_error=size_error,
+        size_error=None if result.size_error is None else by_axis(result.size_error),
         geometry=result.geometry,
         engine=result.engine,
         name=timed.name,
@@ -156,12 +159,6 @@ def _cautions(sample: Sample, result: Evolution, numerics: Numerics) -> Iterator
 def _read_backwards(run: Run) -> Run:
     x, y, z = run.read
     return replace(run, read=(-x, -y, -z))
-
-
-def _never_falling(errors: Reals, counts: tuple[int, ...]) -> Reals:
-    """Two sizes whose curves cross agree there by chance, so no time is better than an earlier."""
-    order = np.argsort(counts, kind="stable")
-    return np.maximum.accumulate(errors[order])[order.argsort()]
 
 
 def _unused_suggestions(timed: TimedSequence, sample: Sample) -> Iterator[str]:

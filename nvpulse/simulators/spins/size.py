@@ -1,5 +1,6 @@
 """The error of size: how far a few spins may be from the infinite diamond that they stand for."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,25 +10,67 @@ from nvpulse.simulators.spins.engines.job import Problem
 from nvpulse.types import Reals
 
 _WIGNER_ERROR = 0.04
+_SIGNIFICANT = 0.03
+"""A smaller error of size may be chance, or a few close pairs, and is not carried forward."""
+_LOWEST_LEVEL = 0.3
+"""Errors are taken relative to the polarization, or to this where that has decayed further."""
+_RATE_MARGIN = 1.5
 
 
 def comparisons(problem: Problem) -> list[Problem]:
-    """The other calculations that `size_error` needs."""
+    """The other calculations that `size_error` needs, which use the same draws."""
     if problem.geometry == "isolated":
         return []
-    if problem.geometry == "probe":
-        return [replace(problem, spins=problem.spins - 1 if problem.spins > 2 else 3)]
-    return [replace(problem, spins=max(problem.spins // 2, 1))]
+    if problem.geometry == "periodic":
+        return [replace(problem, spins=max(problem.spins // 2, 1))]
+    if problem.spins > 3:
+        return [replace(problem, spins=problem.spins - 1)]
+    # A pair has no spin that stands in for the rest, so small clusters are held against larger
+    # ones. Those would be dear with noise, and it is the couplings that they differ in.
+    engine = problem.engine if problem.correlation else "exact"
+    quiet = replace(problem, sample=problem.sample.without_noise(), engine=engine)
+    return [replace(quiet, spins=spins) for spins in sorted({problem.spins, 3, 4})]
 
 
 def size_error(main: Average, others: list[Average]) -> Reals:
-    """For each run, from the `main` average and those of its `comparisons`."""
-    difference = np.abs(main.mean - others[0].mean)
-    if main.problem.geometry == "probe":
-        return max(main.problem.spins - 1, 2) * difference
-    # Two boxes share no draws, so much of their difference is chance.
-    chance = np.nan_to_num(np.hypot(main.error, others[0].error))
-    return np.maximum(difference - 2 * chance, 0) + wigner_error(main.mean)
+    """For each run, from the `main` average and those of its `comparisons`.
+
+    With n neighbours, a probe cluster's error falls as 1/n, so it is n times the last step.
+    """
+    spins, difference = main.problem.spins, np.abs(main.mean - others[0].mean)
+    if main.problem.geometry == "periodic":
+        # Two boxes share no draws, so much of their difference is chance.
+        chance = np.nan_to_num(np.hypot(main.error, others[0].error))
+        return np.maximum(difference - 2 * chance, 0) + wigner_error(main.mean)
+    if spins > 3:
+        return (spins - 1) * difference
+    own, three, four = (others[k].mean for k in (0, -2, -1))
+    return np.abs(own - four) + 3 * np.abs(three - four)
+
+
+def carried_forward(errors: Reals, mean: Reals, cycles: Sequence[int], is_probe: bool) -> Reals:
+    """The errors of curves that are read after each of `cycles`, with the curves running fastest.
+
+    No time is better than an earlier one, since two sizes whose curves cross agree by chance. And
+    probe clusters of all sizes stall on false plateaus, where they agree too. So the decay that
+    they were seen to miss is taken to go on at the same rate.
+    """
+    order = np.argsort(cycles, kind="stable")
+    time = np.maximum(np.array(cycles, float)[order, None], 1)
+    errors, level = (np.abs(values).reshape(len(order), -1)[order] for values in (errors, mean))
+    so_far = np.maximum.accumulate(errors)
+    if is_probe:
+        scale = np.maximum(level, _LOWEST_LEVEL)
+        rate = np.maximum.accumulate(np.where(errors > _SIGNIFICANT, errors / scale / time, 0))
+        unseen = np.maximum(rate * time - so_far / scale, 0)
+        so_far = np.maximum.accumulate(so_far - level * np.expm1(-_RATE_MARGIN * unseen))
+    return so_far[order.argsort()].ravel()
+
+
+def stepping_stones(cycles: Sequence[int], period: int) -> list[int]:
+    """Earlier counts that `carried_forward` needs, where `cycles` leave a gap."""
+    halved = {max(cycles) // period // 2**k * period for k in range(1, 5)} - {0}
+    return sorted(c for c in halved if not any(c <= 2 * given <= 4 * c for given in cycles))
 
 
 def wigner_error(mean: Reals) -> Reals:

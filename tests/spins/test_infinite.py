@@ -1,0 +1,218 @@
+"""The infinite diamond: its draws, its closed forms, its error of size, and `accuracy`."""
+
+import math
+
+import numpy as np
+import pytest
+
+from nvpulse.errors import InputError
+from nvpulse.sequences import Sequence, load
+from nvpulse.simulators.spins import (
+    Dynamics,
+    Run,
+    Segment,
+    accuracy,
+    evolve,
+    load_sample,
+    simulate,
+    t80,
+)
+from nvpulse.simulators.spins.evolution import settled
+from nvpulse.simulators.spins.numerics import Numerics
+from nvpulse.simulators.spins.pulse_errors import PulseErrors
+
+DENSE = load_sample("dense-nv")
+ISING = load_sample({"density": "3.8 ppm", "interaction": [0, 0, 1], "disorder": "4 MHz"})
+RATE = 8 * math.pi**3 / (9 * math.sqrt(3)) * 3.8 * 1.76e-4 * 52e6
+X = (1, 0, 0)
+
+
+def echoes(times):
+    return [Run((Segment(t / 2), Segment(0, math.pi), Segment(t / 2)), X, X) for t in times]
+
+
+def table(columns):
+    return np.array([columns[axis] for axis in "xyz"])
+
+
+@pytest.mark.parametrize("how", [{}, {"engine": "dtwa", "draws": 60}])
+def test_an_ising_echo_follows_its_closed_form(how):
+    shares = np.array([0.25, 0.5, 1, 2, 3])
+    found = evolve(ISING, echoes(shares / RATE), **how)
+    assert found.mean == pytest.approx(np.exp(-shares), abs=0.03)
+    assert np.all(abs(found.mean - np.exp(-shares)) < found.size_error + 3 * found.error)
+
+
+def test_an_infinite_layer_follows_its_closed_form():
+    """Across the NV axis, the exponent is n·∫(1 − cos(π·J·t)) over the plane."""
+    layer = ISING.replace(density=3000, layer={"thickness": "0.01 nm", "tilt": 0})
+    times = np.array([0.5e-6, 2e-6, 6e-6])
+    integral = math.pi * math.gamma(1 / 3) / 2 * (math.pi * 52e6 * times) ** (2 / 3)
+    expected = np.exp(-3000 * 1.76e-4 * 0.01 * integral)
+    assert 0.3 < expected[0] < 0.8
+    for how in ({}, {"engine": "dtwa", "draws": 60}):
+        found = evolve(layer, echoes(times), size_error=False, **how)
+        assert found.mean == pytest.approx(expected, abs=0.035)
+
+
+def test_a_probe_near_a_surface_has_fewer_neighbours():
+    def nearest(thickness):
+        sample = DENSE.replace(layer={"thickness": thickness, "tilt": 0}) if thickness else DENSE
+        return np.median(abs(sample.draw(range(3000), size=2).couplings[:, 0, 1]))
+
+    assert nearest("10 nm") < 0.8 * nearest("60 nm") < 0.8 * nearest(None)
+    assert nearest("10 um") == pytest.approx(nearest(None), rel=0.02)
+
+
+def test_a_larger_probe_cluster_begins_with_the_smaller():
+    small, large = (DENSE.draw(range(130, 140), size=size, seed=2) for size in (4, 6))
+    assert np.array_equal(small.fields, large.fields[:, :4])
+    assert np.array_equal(small.couplings[:, :3, :3], large.couplings[:, :3, :3])
+    # The last spin keeps each member's summed squares whole.
+    assert (small.couplings[:, :3] ** 2).sum(axis=2) == pytest.approx(
+        (large.couplings[:, :3] ** 2).sum(axis=2)
+    )
+    assert np.array_equal(DENSE.draw(range(140), size=4, seed=2).couplings[130:], small.couplings)
+
+
+@pytest.mark.parametrize(
+    ("engine", "interaction"),
+    [("exact", "nv"), ("exact", [1, 0.3, -0.5]), ("lindblad", "nv"), ("state-vector", "nv")],
+)
+def test_engines_read_the_probe_alone(reference, droid, engine, interaction):
+    sample = DENSE.replace(density=100, interaction=interaction)
+    slow = reference(sample, size=3)
+    drive = (Segment(1e-6), Segment(10e-9, 1.0, 0.3), Segment(0.3e-6))
+    state = (slow.propagator(drive) * slow.start(X)).proj()
+    found = evolve(sample, [Run(drive, X, X)], engine=engine, size=3, draws=1, size_error=False)
+    assert found.mean[0] == pytest.approx(2 * (state * slow.spin[0][0]).tr().real, abs=1e-9)
+
+
+def test_the_total_spin_of_the_infinite_diamond_is_conserved_where_a_single_one_is_not():
+    idle = Sequence.from_pulses("tau").timed("20 us")
+    calm = DENSE.replace(disorder=0, interaction=[1, 1, 1])
+    total, local = (
+        simulate(idle, calm, [1], correlation=kind, draws=32, size_error=False)
+        for kind in ("total", "local")
+    )
+    assert total.mean[0] == pytest.approx(1, abs=4 * table(total.error).max() + 1e-9)
+    assert local.mean[0] < 0.7
+
+
+@pytest.mark.parametrize(
+    ("name", "in_boxes"), [("droid-60", 4.01e-6), ("droid-r2d2", 12.8e-6), ("dirac2", 9.47e-6)]
+)
+def test_t80_is_that_of_large_periodic_boxes(name, in_boxes):
+    """Of 120 boxes of 128 spins, from `benchmarks/spins_accuracy.py t80`."""
+    found = t80(name)
+    assert found.time == pytest.approx(in_boxes, rel=0.15)
+    assert abs(found.time - in_boxes) < found.size_error + 2 * found.error < 0.4 * in_boxes
+
+
+def test_the_error_of_size_never_falls_and_sets_what_is_converged(droid):
+    found = simulate(droid, cycles=[256, 0, 2, 32], draws=600)
+    assert np.all(np.diff(table(found.size_error)[:, [1, 2, 3, 0]]) >= 0)
+    assert found.converged.tolist() == [False, True, True, False]
+    assert found.to_dict()["converged"] == [False, True, True, False]
+    assert simulate(droid, cycles=[2], draws=9, size_error=False).converged is None
+
+
+def test_errors_of_polarization_become_errors_of_t80():
+    values, errors = dict.fromkeys("xyz", (1, 0.9, 0.7)), dict.fromkeys("xyz", (0, 0.02, 0.02))
+    found = Dynamics((0, 1, 2), (0, 1e-6, 2e-6), values, size_error=errors, geometry="probe")
+    assert (found.t80, found.t80_size_error) == pytest.approx((1.5e-6, 0.1e-6))
+
+
+def test_a_cube_keeps_the_numbers_of_the_first_release(droid):
+    def mean(**how):
+        return simulate(droid, DENSE, [4], **how).mean[0]
+
+    assert mean(spins=4) == pytest.approx(0.907626184768087, abs=1e-12)
+    assert mean(spins=8, draws=2, engine="dtwa") == pytest.approx(0.8900021384, abs=1e-7)
+    # From 16 spins on, the mean field is taken at two nodes instead of three.
+    assert mean(spins=32, draws=2) == pytest.approx(0.904259, abs=2e-3)
+    in_the_file = simulate(droid, DENSE.replace(spins=4), [4])
+    assert (in_the_file.mean[0], in_the_file.size_error) == (mean(spins=4), None)
+    assert "isolated cube of 4" in in_the_file.notes[-1]
+
+
+def test_what_a_run_records_gives_the_same_diamond_again():
+    assert settled(DENSE, Numerics()).to_dict() == {
+        "seed": 0, "spins": None, "draws": 200, "engine": "exact", "size": 4,
+    }  # fmt: skip
+    older = {"seed": 3, "spins": 4, "draws": 200, "engine": "exact"}
+    assert settled(DENSE, Numerics.from_dict({**older, "sample": {}})).to_dict() == older
+    assert not {"resonances", "nitrogen", "t1_exponent", "t2_over_t1"} & set(DENSE.to_dict())
+
+
+def test_accuracy_carries_the_draws_on_until_it_is_met(droid):
+    seen = []
+    found = simulate(droid, cycles=[2], spins=3, accuracy=0.005, progress=lambda *p: seen.append(p))
+    assert 0.002 < table(found.error).max() <= 0.005
+    assert found.is_accurate
+    assert seen[-1] == (found.draws, found.draws)
+    again = simulate(droid, cycles=[2], **found.keywords)
+    assert table(again.polarization) == pytest.approx(table(found.polarization), abs=1e-12)
+
+
+def test_accuracy_takes_a_box_where_probe_clusters_fail():
+    shares = np.array([1, 8])
+    plain, found = (
+        evolve(ISING, echoes(shares / RATE), draws=1000, accuracy=a) for a in (None, 0.06)
+    )
+    assert plain.size_error.max() > 0.1
+    assert (found.geometry, found.is_accurate) == ("periodic", True)
+    assert found.mean == pytest.approx(np.exp(-shares), abs=0.06)
+
+
+def test_t80_with_an_accuracy_has_a_smaller_error():
+    rough, fine = (t80("droid-60", draws=100, accuracy=a) for a in (None, 0.02))
+    assert fine.is_accurate
+    assert fine.error < rough.error / 1.5
+    assert fine.time == pytest.approx(4.0e-6, rel=0.2)
+
+
+def test_an_accuracy_out_of_reach_is_said_and_fails(cli, monkeypatch):
+    monkeypatch.setattr(accuracy, "MOST_SECONDS", 0.01)
+    done = cli("simulate", "droid-60", "--cycles", "64", "--draws", "99", "--accuracy", "0.01")
+    assert done.status == 1
+    assert "0.01 was not reached" in done.out
+    assert "Not converged from 138 µs on" in done.out
+
+
+def test_a_bench_with_unequal_pulses_shortens_t80():
+    how = {"draws": 300, "size_error": False}
+    unequal = t80("droid-60", errors=PulseErrors.of(asymmetry=0.03), **how)
+    assert unequal.time < 0.7 * t80("droid-60", **how).time
+
+
+@pytest.mark.parametrize(
+    ("how", "message"),
+    [
+        ({"size": 4, "spins": 4}, "isolated cube of 4"),
+        ({"size": 2, "sample": "pair"}, "fixed cluster of 2"),
+        ({"size": 0}, "from 1 to"),
+        ({"size": 13, "engine": "exact"}, "takes up to 12"),
+        ({"accuracy": 0}, "from 0.0001"),
+        ({"accuracy": math.nan}, "from 0.0001"),
+        ({"accuracy": "2 %"}, "from 0.0001"),
+        ({"scheduler": "non sense"}, "no address"),
+        ({"errors": 0.01}, "PulseErrors"),
+    ],
+)
+def test_bad_requests_are_refused(how, message):
+    with pytest.raises(InputError, match=message):
+        simulate(load("xy8"), cycles=[1], **how)
+
+
+def test_dynamics_as_xarray_and_on_given_axes(droid):
+    from matplotlib.figure import Figure
+
+    found = simulate(droid, cycles=[0, 2, 64], draws=50)
+    data = found.to_xarray()
+    assert data.polarization.sel(start="z", cycles=64) == found.polarization["z"][2]
+    assert data.size_error.sel(start="y", cycles=2) == found.size_error["y"][1]
+    assert data.time.values == pytest.approx([0, 4.32e-6, 138.24e-6])
+    axes = Figure().add_subplot()
+    found.plot(ax=axes)
+    assert "not converged in size" in axes.get_legend_handles_labels()[1]
