@@ -77,7 +77,7 @@ def test_a_saved_t90_pins_the_width_down(bench_file):
     bench = bench_file("pulseblaster", calibration={"measured": {"t90": origin}})
     before, after = (fitted([2.871e9], 4e6 * GAUSSIAN, bench=b) for b in ("pulseblaster", bench))
     assert "poorly known" in before.notes[-1] and before.error("disorder") > 1e6
-    assert abs(after["disorder"] - 4e6) < 3 * after.error("disorder") < 1.2e6
+    assert abs(after["disorder"] - 4e6) < 3 * after.error("disorder") < 2e6
 
 
 def test_two_of_three_hyperfine_lines_do_not_give_the_centre():

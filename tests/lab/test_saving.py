@@ -35,6 +35,12 @@ def test_a_save_shows_old_and_new_keeps_the_file_and_records_its_origin(own_benc
     assert not calibration_warnings(bench)
 
 
+def test_other_lines_are_saved_as_a_list(own_bench):
+    saved = save_calibration(load_bench(path := own_bench()), {"other_lines": [2.8e9, 2.9405e9]})
+    assert "other_lines: [] → [2.8 GHz, 2.9405 GHz]" in str(saved)
+    assert load_bench(path).settings.calibration.other_lines == (2.8e9, 2.9405e9)
+
+
 def test_an_emulated_value_never_replaces_a_measured_one(own_bench, cli, tmp_path):
     save(path := own_bench(), MEASURED, t90=9.5e-9)
     before = path.read_bytes()

@@ -23,10 +23,16 @@ class FitFailure(Exception):
 
 @dataclass(frozen=True)
 class Estimate:
-    """A fitted `value` with its standard `error`, both in the SI `unit`.
+    """A fitted value with its standard error.
 
-    >>> nv.Estimate(9.5e-9, 1e-11, "s").error
-    1e-11
+    Args:
+        value: In SI units.
+        error: One standard deviation. It is NaN for a bound.
+        unit: That of both.
+
+    Examples:
+        >>> nv.Estimate(9.5e-9, 1e-11, "s").error
+        1e-11
     """
 
     value: float
@@ -47,16 +53,23 @@ class Curve:
 class Fit(Plottable):
     """The values fitted to a measurement. `fit[name]` is one of them, in SI units.
 
-    `estimates` hold each value with its standard error. Errors are enlarged by the root of
-    `reduced_chi_squared` where that is over 1. A failed fit has a `problem` and no estimates.
-    `left_open` names the values that these data cannot give, and the `notes` say why.
-    `calibration` and `calibration_error` have the keys of a bench file that the fit measures.
-    `details` are findings that are not one number, like the `lines_hz` of an ODMR scan.
-    `curves` are the model, and `data` the points that it was fitted to, which `source` names.
+    Args:
+        estimates: Each value with its standard error, by name. A failed fit has none.
+        curves: The model, for drawing.
+        reduced_chi_squared: Where it is over 1, errors are enlarged by its root.
+        calibration: The keys of a bench file that the fit measures, with their values.
+        notes: What to know before using the values.
+        problem: Why the fit failed, if it did.
+        calibration_error: The standard error of each value in `calibration`.
+        left_open: The names of values that these data cannot give. The notes say why.
+        details: Findings that are not one number, like the `lines_hz` of an ODMR scan.
+        data: The points that were fitted.
+        source: Where those came from.
 
-    >>> fit = nv.Fit({"t90": nv.Estimate(9.5e-9, 1e-11, "s")})
-    >>> fit["t90"]
-    9.5e-09
+    Examples:
+        >>> fit = nv.Fit({"t90": nv.Estimate(9.5e-9, 1e-11, "s")})
+        >>> fit["t90"]
+        9.5e-09
     """
 
     _view = "measurements.fit"
@@ -79,8 +92,9 @@ class Fit(Plottable):
     def error(self, name: str) -> float:
         """The standard error of the value called `name`.
 
-        >>> nv.Fit({"t90": nv.Estimate(9.5e-9, 1e-11, "s")}).error("t90")
-        1e-11
+        Examples:
+            >>> nv.Fit({"t90": nv.Estimate(9.5e-9, 1e-11, "s")}).error("t90")
+            1e-11
         """
         return self._estimate(name).error
 
@@ -92,7 +106,8 @@ class Fit(Plottable):
     def require_calibration(self) -> None:
         """Raise `CheckError` if a value that was to be saved is left open.
 
-        >>> nv.Fit(calibration={"t90": 9.5e-9}).require_calibration()
+        Examples:
+            >>> nv.Fit(calibration={"t90": 9.5e-9}).require_calibration()
         """
         if "resonance" in self.left_open:
             raise CheckError(" ".join(("Nothing was saved.", *self.notes)))
@@ -114,8 +129,9 @@ class Fit(Plottable):
     def to_dict(self) -> dict[str, Any]:
         """The fit as JSON. A value that is left open is None.
 
-        >>> nv.Fit({"t90": nv.Estimate(9.5e-9, 1e-11, "s")}).to_dict()["fit"]
-        {'t90': 9.5e-09}
+        Examples:
+            >>> nv.Fit({"t90": nv.Estimate(9.5e-9, 1e-11, "s")}).to_dict()["fit"]
+            {'t90': 9.5e-09}
         """
         unknown = dict.fromkeys(self.left_open)
         return {

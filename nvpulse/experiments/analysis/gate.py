@@ -122,19 +122,23 @@ def fit_curve(
 ) -> Fit:
     """A fit of your own model to a scan, through the gate that the built-in fits pass.
 
-    `model(x, **parameters)` gives the expected values along the one axis of `data`, in SI units.
-    It is fitted to `channel`, by default to the mean of all channels. `guesses` has a first guess
-    for each parameter, or an array of them: every combination is tried, so that an alias or a
-    second solution is found. `units` names the parameters' units. A fit that fails has a
-    `problem`, which ends in `advice`.
+    Args:
+        data: The `data` of a result with one axis.
+        model: `model(x, **parameters)` gives the expected values along that axis, in SI units.
+        guesses: For each parameter a first guess, or an array of them. Every combination is tried,
+            so that an alias or a second solution is found.
+        units: The parameters' units, by name.
+        channel: The one to fit. By default, the mean of all.
+        advice: What the `problem` of a failed fit is to end in.
 
-    >>> with nv.emulate("pulseblaster", {"fields": ["0 Hz"], "t1": "1 ms"}) as lab:
-    ...     data = lab.run("t1", delays=np.linspace(0, 3e-3, 7)).data
-    >>> def decay(t, height, time):
-    ...     return height * np.exp(-t / time)
-    >>> fit = nv.fit_curve(data, decay, {"height": 1, "time": 2e-3}, units={"time": "s"})
-    >>> round(fit["time"], 4)
-    0.001
+    Examples:
+        >>> with nv.emulate("pulseblaster", {"fields": ["0 Hz"], "t1": "1 ms"}) as lab:
+        ...     data = lab.run("t1", delays=np.linspace(0, 3e-3, 7)).data
+        >>> def decay(t, height, time):
+        ...     return height * np.exp(-t / time)
+        >>> fit = nv.fit_curve(data, decay, {"height": 1, "time": 2e-3}, units={"time": "s"})
+        >>> round(fit["time"], 4)
+        0.001
     """
     if not isinstance(data, Data) or len(data.axes) != 1:
         raise InputError("fit_curve takes the `data` of a scan along one axis.")

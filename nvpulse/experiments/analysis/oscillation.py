@@ -10,7 +10,8 @@ from nvpulse.experiments.analysis.fitting import Solution, Unknown, solve
 from nvpulse.experiments.analysis.line_shape import Broadening
 from nvpulse.types import Reals
 
-_MOST_RATES = 3000
+_MOST_RATES = 2000
+_MOST_SEARCHED = 300
 
 
 def signal(
@@ -37,8 +38,10 @@ def fastest(x: Reals) -> float:
 def solutions(x: Reals, y: Reals, error: Reals, hyperfines: Iterable[str]) -> list[Solution]:
     """The best few frequencies up to `fastest`, for each kind of hyperfine structure."""
     span = float(np.ptp(x))
-    rates = np.linspace(0.2 / span, fastest(x), min(int(10 * fastest(x) * span) + 2, _MOST_RATES))
-    part = slice(None, None, -(-len(x) // 1000))
+    rates = np.arange(0.2, fastest(x) * span, 0.1)[:_MOST_RATES] / span
+    rates = np.union1d(rates, np.linspace(rates.max(initial=0), fastest(x), 2 * len(x))[1::4])
+    # A long trace is searched on a random part, since every n-th point would have aliases.
+    part = np.sort(np.random.default_rng(0).permutation(len(x))[:_MOST_SEARCHED])
     waves = np.exp(2j * np.pi * np.outer(rates, x[part]))
     found = []
     for hyperfine in hyperfines:
@@ -50,7 +53,7 @@ def solutions(x: Reals, y: Reals, error: Reals, hyperfines: Iterable[str]) -> li
             cosine, sine, baseline = tried[width][1][best]
             size, fading = float(np.ptp(y)) / 10 or 1, widths[width].lorentzian
             unknowns = {
-                "frequency": Unknown(rates[best], 0.05 / span, 0, rates[-1]),
+                "frequency": Unknown(rates[best], 0.05 / span, 0, fastest(x)),
                 "cosine": Unknown(cosine, size),
                 "sine": Unknown(sine, size),
                 "baseline": Unknown(baseline, size),
