@@ -17,12 +17,14 @@ import random
 import sqlite3
 import sys
 import tempfile
+import threading
 import time
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from tqdm import tqdm
 
 import nvpulse as nv
 from nvpulse.experiments.storage.schema import Writer
@@ -58,6 +60,8 @@ def sweep(db, say=lambda stage: None, seed=7):
 
 def victim(db, pipe, on_statement):
     logging.disable()
+    # QCoDeS uses tqdm, whose lock forked processes share. A victim could die holding it.
+    tqdm.set_lock(threading.RLock())
     connect = Writer.__init__
 
     def traced(connection, *arguments, **keywords):
@@ -100,10 +104,10 @@ def reader(db, stop, reads):
             reads.value += 1
 
 
-def draw_kill(chance, stored, pace):
+def draw_kill(chance, stored, pace, is_first):
     """`stored` is the number of readings so far, or None before the run exists."""
     kinds = ["first milliseconds", "any time", "inside SQL"]
-    kind = chance.choices(kinds, [2 if stored is None else 0.5, 1, 1])[0]
+    kind = chance.choices(kinds, [2, 1, 1] if is_first else [0.3, 1.5, 1])[0]
     if kind == "first milliseconds":
         return Kill(kind, delay=pace["opening"] * chance.random() ** 2)
     if kind == "any time":
@@ -117,11 +121,13 @@ def run_until(db, kill):
     """Whether the run was killed, and how many readings it had finished."""
     ours, theirs = PROCESSES.Pipe(duplex=False)
     process = PROCESSES.Process(target=doomed_victim, args=(db, theirs, kill and kill.statement))
+    process.daemon = True
     process.start()
     theirs.close()
     finished, is_due = 0, kill and kill.statement is None
     with ours, contextlib.suppress(EOFError):
         while True:
+            assert ours.poll(300), "the run hangs"
             finished = max(finished, ours.recv())
             if is_due and finished >= kill.stage:
                 time.sleep(kill.delay)
@@ -180,7 +186,7 @@ def torment(db, chance, pace, unbroken, most_kills, counts):
     reading.start()
     stored, readings = None, nv.load_readings(db=unbroken)
     for left in range(most_kills, -1, -1):
-        kill = draw_kill(chance, stored, pace) if left else None
+        kill = draw_kill(chance, stored, pace, left == most_kills) if left else None
         was_killed, finished = run_until(db, kill)
         stored = check(db, max(finished, stored or 0), readings)
         if not was_killed:
@@ -213,6 +219,7 @@ def main():
             with tempfile.TemporaryDirectory(" #2", dir=folder) as own:
                 db = Path(own, "nvpulse.db")
                 torment(db, chance, pace, unbroken, min(left, KILLS_OF_A_RUN), counts)
+            print(f"{counts['kills']} kills survived", file=sys.stderr, flush=True)
     print(json.dumps(dict(sorted(counts.items())), indent=2))
 
 
