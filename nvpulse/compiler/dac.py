@@ -21,6 +21,7 @@ Steps = tuple[float, float]
 
 WORST_ERROR = 0.02
 """Of a pulse's area. More is refused."""
+_SLICES_ACROSS = 6
 _RIPPLE = 0.02
 """The share of its angle by which a dithered pulse may run ahead or behind on its way."""
 
@@ -62,6 +63,9 @@ def dithered(pulse: Block, calibration: Calibration, steps: Steps) -> Block:
     """The pulse with the same area, going to and fro between neighbouring levels of the DAC."""
     # The higher level fills the middle of each slice, which is off by at most 1/8 step·slice.
     slices = math.ceil(1 / (8 * _RIPPLE * max(_height(pulse, calibration, steps), 1)))
+    # Across the pulse's axis a level acts most in mid-pulse, so there its mean alone is not enough.
+    if all(row.any() for row in to_volts(pulse.levels[0], pulse.levels[1], calibration)):
+        slices = max(slices, _SLICES_ACROSS)
     cuts = np.union1d(pulse.edges, np.linspace(0, pulse.length, slices + 1).astype(np.int64))
     x, y = pulse.levels_at(cuts[:-1])
     volts = to_volts(x, y, calibration)
