@@ -31,6 +31,18 @@ def to_qobjevo(
 
     The coefficients are steps, not splines. A solver can stride over a pulse, so give it
     `segment_edges` as its times, and a `max_step` no longer than the shortest pulse.
+
+    Args:
+        sequence: A name, a file or a sequence.
+        sample: A sample without noise. An ensemble gives an isolated cube.
+        cycles: How many cycles the Hamiltonian covers.
+        spins: The spins in that cube; 4 by default.
+        seed: Sets the random draws.
+        draw: The number of the draw to take.
+
+    Examples:
+        >>> nv.to_qobjevo("xy4", "pair").shape
+        (4, 4)
     """
     import qutip
 
@@ -55,17 +67,28 @@ def to_qobjevo(
 
 
 def segment_edges(sequence: SequenceLike, cycles: int = 1) -> NDArray[np.float64]:
-    """The times in seconds at which `to_qobjevo`'s drive changes, from 0 to the end."""
+    """The times in seconds at which `to_qobjevo`'s drive changes, from 0 to the end.
+
+    Args:
+        sequence: A name, a file or a sequence.
+        cycles: How many cycles to cover.
+
+    Examples:
+        >>> float(nv.segment_edges("xy4")[0])
+        0.0
+    """
     return _steps(as_timed(sequence), cycles)[0]
 
 
 def _refuse_unfit(sample: Sample, spins: int) -> None:
     keys = sample.noise_keys
     if keys:
-        without = ", ".join(f"{key}=None" for key in keys)
+        without = f"replace({', '.join(f'{key}=None' for key in keys)})"
+        if (sample.t1_exponent, sample.t2_over_t1) != (1, 2):
+            without = "without_noise()"
         raise InputError(
             f"The Hamiltonian has no place for {sample.name}'s {' and '.join(keys)}. "
-            f"Pass sample.replace({without}), and add your own terms in QuTiP."
+            f"Pass sample.{without}, and add your own terms in QuTiP."
         )
     if spins > MOST_SPINS:
         raise InputError(f"{spins} spins are over the limit of {MOST_SPINS} for a QobjEvo.")

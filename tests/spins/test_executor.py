@@ -96,6 +96,7 @@ def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_is_killed(droid):
     distributed = pytest.importorskip("distributed")
     options = {"cycles": [2, 20], "spins": 5, "draws": 3000}
     local = values(simulate(droid, **options))
+    refined = {**options, "draws": 20, "accuracy": 0.02}
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
@@ -110,8 +111,11 @@ def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_is_killed(droid):
                 killed_at.append(done / total)
 
         found = simulate(droid, scheduler=cluster.scheduler_address, progress=kill_once, **options)
+        further = simulate(droid, scheduler=remote, **refined)
         assert list(remote.map(math.isqrt, [49, 4, 9])) == [7, 2, 3]
         assert not victim.is_running() or victim.status() == psutil.STATUS_ZOMBIE
+    assert further.draws > 100
+    assert values(further) == pytest.approx(values(simulate(droid, **refined)), abs=1e-13)
     assert 0 < killed_at[0] < 0.5
     assert values(found) == pytest.approx(local, abs=1e-13)
 

@@ -1,6 +1,7 @@
 """The infinite diamond: its draws, its closed forms, its error of size, and `accuracy`."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,9 +18,12 @@ from nvpulse.simulators.spins import (
     simulate,
     t80,
 )
-from nvpulse.simulators.spins.evolution import settled
+from nvpulse.simulators.spins.cycle import axis_runs
+from nvpulse.simulators.spins.evolution import settled, smooth_readings
 from nvpulse.simulators.spins.numerics import Numerics
 from nvpulse.simulators.spins.pulse_errors import PulseErrors
+from nvpulse.simulators.spins.simulation import axis_dynamics
+from nvpulse.simulators.spins.size import carried_forward, stepping_stones
 
 DENSE = load_sample("dense-nv")
 ISING = load_sample({"density": "3.8 ppm", "interaction": [0, 0, 1], "disorder": "4 MHz"})
@@ -115,6 +119,50 @@ def test_the_error_of_size_never_falls_and_sets_what_is_converged(droid):
     assert found.converged.tolist() == [False, True, True, False]
     assert found.to_dict()["converged"] == [False, True, True, False]
     assert simulate(droid, cycles=[2], draws=9, size_error=False).converged is None
+
+
+def test_a_missed_decay_is_carried_forward_at_its_rate():
+    cycles, errors, mean = [40, 10, 5], np.array([0.01, 0.04, 0.02]), np.array([0.5, 0.8, 0.9])
+    assert carried_forward(errors, mean, cycles, False) == pytest.approx([0.04, 0.04, 0.02])
+    # 5 % was missed in 10 cycles, so 20 % in 40, of which 0.04 / 0.5 is counted already.
+    late = 0.04 + 0.5 * (1 - math.exp(-1.5 * 0.12))
+    assert carried_forward(errors, mean, cycles, True) == pytest.approx([late, 0.04, 0.02])
+    assert stepping_stones([0, 256], 2) == [16, 32, 64]
+    assert stepping_stones(range(0, 25, 2), 2) == []
+
+
+@pytest.mark.parametrize("size", [2, 3, 4])
+def test_the_error_of_size_comes_from_other_sizes_on_the_same_draws(size):
+    runs, how = echoes([1e-6, 3e-6]), {"draws": 50}
+    means = {n: evolve(DENSE, runs, size=n, size_error=False, **how).mean for n in (2, 3, 4)}
+    expected = abs(means[size] - means[4]) + 3 * abs(means[3] - means[4])
+    assert evolve(DENSE, runs, size=size, **how).size_error == pytest.approx(expected)
+
+
+def test_a_box_that_is_too_small_says_so():
+    small, large = (
+        evolve(ISING, echoes([1 / RATE]), engine="dtwa", size=n, draws=d)
+        for n, d in ((2, 200), (32, 20))
+    )
+    assert small.size_error[0] > abs(small.mean[0] - 1 / math.e) > 0.05
+    assert 0.02 < large.size_error[0] < 0.05
+
+
+def test_two_readout_signs_give_their_half_difference_with_its_own_error(droid):
+    plus = axis_runs(droid, [4])
+    both = [each for run in plus for each in (run, replace(run, read=tuple(-np.array(run.read))))]
+    found = axis_dynamics(droid, DENSE, (4,), both, Numerics(draws=40))
+    expected = simulate(droid, DENSE, [4], draws=40)
+    for name in ("polarization", "error", "size_error"):
+        assert table(getattr(found, name)) == pytest.approx(table(getattr(expected, name)))
+
+
+def test_progress_moves_from_the_start_of_a_noisy_run(droid):
+    seen = []
+    runs, diamond = axis_runs(droid, range(1, 9)), load_sample("realistic-nv")
+    smooth_readings(diamond, runs, Numerics(draws=8), lambda done, total: seen.append(done / total))
+    assert np.diff([0, *seen]).max() < 0.1
+    assert seen[-1] == 1
 
 
 def test_errors_of_polarization_become_errors_of_t80():

@@ -19,13 +19,33 @@ CONVERGED = 0.05
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dynamics(Plottable):
-    """`polarization[a]` is 2⟨S_a⟩ per spin after a start along +a, at each of `cycles`.
+    """Simulated polarization against time, after starts along x, y and z.
 
-    `time` is in seconds. `error[a]` is the standard error over draws: zero by default, and NaN
-    where one random draw cannot tell. `size_error[a]` is how far the values may be from those of
-    the infinite diamond, and None for an isolated cluster. `geometry` says what the `spins` of a
-    draw are: "isolated", a "probe" cluster, or a "periodic" box. `error_bound` limits the numerical
-    error of an engine that truncates. `observable` says so if the values are correlations instead.
+    Args:
+        cycles: The cycle counts.
+        time: Their times in seconds.
+        polarization: For each axis, 2⟨S⟩ per spin along it, after a start along it.
+        error: The standard errors over draws. They are zero by default, and NaN where one random
+            draw cannot tell.
+        size_error: How far the values may be from those of the infinite diamond. None for an
+            isolated cluster, or if it was not asked for.
+        geometry: What the spins of a draw are: "isolated", a "probe" cluster or a "periodic" box.
+        engine: The engine that computed it.
+        name: The sequence's name.
+        sample: The sample's name.
+        period_cycles: The cycles in one period. T80 is read at whole periods.
+        spins: The spins in each draw.
+        draws: The number of draws.
+        seed: What set the random draws.
+        error_bound: The largest numerical error of a state, for an engine that truncates a series.
+        observable: "polarization", or the kind of correlation that stands in its place.
+        notes: What else a reader should know.
+        accuracy: The accuracy that was asked for.
+        is_accurate: False if that was not reached.
+
+    Examples:
+        >>> nv.simulate("xy8", "pair", [0, 10]).polarization["z"].round(2)
+        array([1., 1.])
     """
 
     _view = "spins.dynamics"

@@ -28,10 +28,12 @@ class Sample(SampleKeys, Displayable):
     """A cluster (`fields`, `couplings`) or an ensemble (`density` in ppm). Other values are SI.
 
     H/2π = Σ h_i Sz_i + Σ J_ij (gx SxSx + gy SySy + gz SzSz), with g the `interaction`. An ensemble
-    is the infinite diamond, unless `spins` makes it an isolated cube of that many.
+    is the infinite diamond, unless `spins` makes it an isolated cube of that many. The attributes
+    are the keys of a sample file, which the manual's page on simulation lists.
 
-    >>> nv.load_sample("dense-nv").density
-    3.8
+    Examples:
+        >>> nv.load_sample("dense-nv").density
+        3.8
     """
 
     _view: ClassVar[str] = "spins.sample"
@@ -50,8 +52,9 @@ class Sample(SampleKeys, Displayable):
         of the infinite diamond: spin 0 and the neighbours that matter most to it. Each draw depends
         on its index, these and `seed` alone, and a larger probe cluster begins with the smaller.
 
-        >>> nv.load_sample("dense-nv").draw(range(10), size=4).couplings.shape
-        (10, 4, 4)
+        Examples:
+            >>> nv.load_sample("dense-nv").draw(range(10), size=4).couplings.shape
+            (10, 4, 4)
         """
         wanted = indices if isinstance(indices, range) else range(indices, indices + 1)
         if not wanted or min(wanted[0], wanted[-1]) < 0:
@@ -66,8 +69,9 @@ class Sample(SampleKeys, Displayable):
     def replace(self, **changes: Any) -> "Sample":
         """A checked copy with `changes`: text with a unit, or numbers in the attribute's unit.
 
-        >>> nv.load_sample("dense-nv").replace(disorder="2 MHz").disorder
-        2000000.0
+        Examples:
+            >>> nv.load_sample("dense-nv").replace(disorder="2 MHz").disorder
+            2000000.0
         """
         return validate(Sample, _plain({**dict(self), **changes}, Fraction), self.name)
 
@@ -76,8 +80,9 @@ class Sample(SampleKeys, Displayable):
 
         The line of the nitrogen joins the disorder, unless that is a wider Gaussian.
 
-        >>> nv.load_sample("realistic-nv").without_noise().is_noisy
-        False
+        Examples:
+            >>> nv.load_sample("realistic-nv").without_noise().is_noisy
+            False
         """
         changes: dict[str, Any] = {**dict.fromkeys(NOISE_KEYS), "t1_exponent": 1, "t2_over_t1": 2}
         if self.nitrogen and (
@@ -92,8 +97,9 @@ class Sample(SampleKeys, Displayable):
     def to_dict(self) -> dict[str, Any]:
         """Every setting as JSON, in the units of the attributes; `load_sample` reads it back.
 
-        >>> nv.load_sample("pair").to_dict()["fields"]
-        [4000000.0, 0.0]
+        Examples:
+            >>> nv.load_sample("pair").to_dict()["fields"]
+            [4000000.0, 0.0]
         """
         unused = [k for k in _LATER_KEYS if getattr(self, k) == Sample.model_fields[k].default]
         return {key: value for key, value in _plain(self, float).items() if key not in unused}
@@ -103,10 +109,14 @@ SampleLike = str | Path | Mapping[str, Any] | Sample
 
 
 def load_sample(sample: SampleLike = "dense-nv") -> Sample:
-    """The `sample` of a built-in name, of a file, or of its keys as a dictionary.
+    """A sample, checked.
 
-    >>> nv.load_sample({"density": "1 ppm", "disorder": "300 kHz"}).is_ensemble
-    True
+    Args:
+        sample: A built-in name, a sample file, or the keys of one as a dictionary.
+
+    Examples:
+        >>> nv.load_sample({"density": "1 ppm", "disorder": "300 kHz"}).is_ensemble
+        True
     """
     if isinstance(sample, Sample):
         return sample
