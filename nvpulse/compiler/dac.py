@@ -21,6 +21,8 @@ Steps = tuple[float, float]
 
 WORST_ERROR = 0.02
 """Of a pulse's area. More is refused."""
+UNCHECKED = math.inf
+"""The tolerance of runs in format 1, which are resumed with the bytes that they began with."""
 _SLICES_ACROSS = 6
 _RIPPLE = 0.02
 """The share of its angle by which a dithered pulse may run ahead or behind on its way."""

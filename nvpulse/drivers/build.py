@@ -9,7 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nvpulse.compiler import Clocking, Program, Settings, Shot, compile_shots
-from nvpulse.compiler.dac import WORST_ERROR, Steps, area_error, dac_violations, tolerance
+from nvpulse.compiler.dac import (
+    UNCHECKED,
+    WORST_ERROR,
+    Steps,
+    area_error,
+    dac_violations,
+    tolerance,
+)
 from nvpulse.compiler.limits import over_amplitude
 from nvpulse.compiler.schema.wiring import ANALOG_ROLES
 from nvpulse.compiler.triggering import split_at_trigger
@@ -161,7 +168,7 @@ def _on_the_dac(built: Build, again: Callable[[Steps], Build]) -> Build:
     An instrument may choose its range to suit the program, so its steps are known only now.
     """
     settings, pulses = built.program.settings, built.program.pulses
-    if not pulses or (steps := _dac_steps(built)) is None:
+    if not pulses or tolerance(settings) == UNCHECKED or (steps := _dac_steps(built)) is None:
         return built
     worst = max(area_error(each, settings, steps) for each in pulses)
     if worst > tolerance(settings) and not settings.intermediate_frequency:
