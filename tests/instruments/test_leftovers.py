@@ -143,3 +143,45 @@ def test_a_triggered_hdawg_cannot_hold_a_line_high(tmp_path):
         load_bench("hdawg").driver("awg").encode(
             replace(upload.program, safe_high=frozenset({"mark1"})), {}
         )
+
+
+@pytest.fixture
+def alone():
+    """An AWG70002A without a rig, its emulator, and an upload."""
+    upload = load_bench("awg70002a").build([readout_shot(XY4, 1)]).uploads["awg"]
+    with AWG70002AEmulator() as emulator:
+        driver = AWG70002A("alone", **emulator.connection)
+        with contextlib.closing(driver):
+            yield driver, emulator, upload
+
+
+def test_the_last_marker_in_use_is_looked_at(alone):
+    driver, emulator, upload = alone
+    emulator.execute("SOUR2:MARK2:VOLT:LOW 0.9")
+    with pytest.raises(InstrumentError, match=r"SOURce2:MARKer2:VOLTage:LOW is 0\.9"):
+        driver.load(upload, lambda *_: None)
+    with pytest.raises(InstrumentError, match="no complete program"):
+        driver.start()
+
+
+def test_another_drive_and_unfinished_commands_do_not_disturb_and_a_later_error_does(alone):
+    driver, emulator, upload = alone
+    emulator.overlapped |= {"CLOCk:SRATe": 100, "[:SOURce#]:DAC:RESolution": 10}
+    for command in ('MMEM:MSIS "D:"', "SOUR1:DAC:RES 9", "CLOC:SRAT 1e9"):
+        emulator.execute(command)
+    driver.make_safe()
+    assert driver.sample_rate() == 1e9
+    driver.load(upload, lambda *_: None)
+    driver.start()
+    driver.check_playing()
+    emulator.errors.append('1209,"Play failed, hardware failure"')
+    with pytest.raises(InstrumentError, match="hardware failure"):
+        driver.check_playing()
+
+
+@pytest.mark.parametrize("stuck", ["OUTPut#[:STATe]?", "AWGControl:RSTATe?"])
+def test_an_awg_that_does_not_switch_off_is_not_called_safe(alone, stuck):
+    driver, emulator, _ = alone
+    emulator.handlers[stuck] = lambda _: "1"
+    with pytest.raises(InstrumentError, match="did not switch its outputs off"):
+        driver.make_safe()
