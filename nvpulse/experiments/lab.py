@@ -286,7 +286,7 @@ def emulate(
         ...     lab.measure("xy8", 2, tau="200 ns").passed
         True
     """
-    asked = {"spins": spins, "size": size, "draws": draws}
+    asked: dict[str, Any] = {"spins": spins, "size": size, "draws": draws}
     numerics = Numerics(engine=engine, seed=seed, scheduler=scheduler, **asked)
     diamond = emulated_diamond(load_sample(sample), numerics)
 

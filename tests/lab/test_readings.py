@@ -12,10 +12,11 @@ import numpy as np
 import pytest
 
 import nvpulse as nv
-from nvpulse.experiments.acquisition import schedule
+from nvpulse.experiments.acquisition import averaging, meter, schedule
 from nvpulse.experiments.acquisition.durations import parse_duration
 from nvpulse.experiments.storage.connection import open_database
 from nvpulse.experiments.storage.stored_run import find_run
+from nvpulse.simulators.instruments.photons import Diamond
 
 PASS = 14 * 8.3e-6
 """Seconds, at least, of the shots of `measure("xy8", 1)`."""
@@ -115,7 +116,7 @@ def stop_playing_and_see_no_gates(lab, release):
         (
             never_answer,
             nv.InstrumentError,
-            r"timed out after .* its 280 gates play in .*switched off",
+            r"after 5\d0 ms, though its 280 gates play in .*switched off",
         ),
         (lose_the_clock, nv.InstrumentError, "Lost frequency lock.*switched off"),
         (stop_playing_and_see_no_gates, nv.InstrumentError, "(?i)stopped.*The detector: no gates"),
@@ -278,12 +279,26 @@ def test_pieces_of_an_emulated_reading_have_noise_of_their_own(emulated, noisele
     assert np.std((values - truth) / errors) == pytest.approx(1, abs=0.45)
 
 
-def test_progress_never_falls_and_ends_at_the_whole(emulated):
-    calls = []
-    emulated.measure("xy8", [6, 7], points_per_upload=1, progress=lambda *call: calls.append(call))
-    shares = [done / total for done, total in calls]
-    assert shares == sorted(shares) and (shares[0], shares[-1]) == (0, 1)
-    assert 0 < shares[len(shares) // 2] < 1
+def test_progress_follows_the_time_that_simulating_takes(emulated, monkeypatch):
+    """Each of two programs takes ten seconds to simulate, and later averages take none."""
+    clock, calls = SimpleNamespace(now=1000.0), []
+    for module in (averaging, meter):
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock.now))
+
+    def slowly(self, readings, signal, progress):
+        for second in range(1, 11):
+            clock.now += 1
+            progress(second, 10)
+        return np.resize([1.0, -1.0], len(readings))
+
+    def note(done, total):
+        calls.append(((clock.now - 1000) / 20, done / total))
+
+    monkeypatch.setattr(Diamond, "polarizations", slowly)
+    emulated.measure("xy8", [61, 62], points_per_upload=1, averages=2, progress=note)
+    spent, shown = np.array(calls).T
+    assert shown == pytest.approx(spent, abs=0.01) and len(set(shown)) > 15
+    assert (shown[0], shown[-1]) == (0, 1) and shown[-2] < 1
 
 
 @pytest.mark.parametrize(

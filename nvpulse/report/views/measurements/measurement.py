@@ -29,6 +29,7 @@ _MOST_ROUNDINGS = 6
 
 
 def terminal(result: Result) -> RenderableType:
+    body: RenderableType
     if result.ranking:
         body = race.table(result)
     elif result.fit:
