@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from nvpulse.compiler.dac import UNCHECKED
 from nvpulse.drivers import Bench
 from nvpulse.errors import InputError, NvpulseError, quote, suggest
 from nvpulse.experiments.acquisition.plan import Plan
@@ -100,4 +101,9 @@ def as_recorded(
         except NvpulseError:
             continue
         if not record.changed_settings(encoded(plan.settings)):
-            yield record, plan
+            yield record, as_played(plan, record)
+
+
+def as_played(plan: Plan, record: Record) -> Plan:
+    """With the pulses rounded to the DAC as they were in the `record`'s run."""
+    return replace(plan, dac_tolerance=UNCHECKED) if record.format == 1 else plan

@@ -18,7 +18,7 @@ from nvpulse.experiments.analysis.couplings import Couplings, engineered_couplin
 from nvpulse.experiments.analysis.fitting import Fit, FitFailure
 from nvpulse.experiments.analysis.stored_fit import restored_fit
 from nvpulse.experiments.compilation import Compiled
-from nvpulse.experiments.planning import recorded_arguments
+from nvpulse.experiments.planning import as_played, recorded_arguments
 from nvpulse.experiments.protocols import PROTOCOLS
 from nvpulse.experiments.protocols.sweep import DecayRates, decay_rates
 from nvpulse.experiments.storage.catalogue import local_time
@@ -153,6 +153,7 @@ class Result(Plottable):
         settings = recorded_arguments(self.record)
         bench = self.record.load_bench()
         plan = PROTOCOLS[self.record.protocol].plan(bench, **settings)
+        plan = as_played(plan, self.record)
         return plan, make_batches(plan, bench, self.record.points_per_upload), bench
 
     @property
