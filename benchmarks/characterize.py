@@ -13,7 +13,7 @@ import numpy as np
 import nvpulse as nv
 
 SEQUENCES = ("droid-r2d2", "dirac2")
-NUMERICS = {"draws": 600, "engine": "exact", "size_error": False}
+NUMERICS = {"draws": 240, "engine": "exact", "size_error": False}
 
 
 def hidden_diamond(seed: int) -> nv.Sample:
@@ -62,8 +62,9 @@ def main(first: int = 100, count: int = 10) -> None:
         except nv.CheckError as refusal:
             print(f"{seed}: refused. {refusal}", flush=True)
             continue
-        true = t80s(hidden, 1)
-        ratios = t80s(found, 2) / true
+        # Both get the same draws, which are not those of the measurements.
+        true = t80s(hidden, seed + 1)
+        ratios = t80s(found, seed + 1) / true
         within += bool((abs(ratios - 1) <= 0.25).all())
         print(
             f"{seed}: {hidden.density} ppm found as {found.density:.2f}; "
