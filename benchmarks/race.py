@@ -59,7 +59,7 @@ def one_race(seed: int) -> tuple[bool, list[float], float, float]:
 
 
 def main() -> None:
-    first = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+    first = int(sys.argv[1]) if len(sys.argv) > 1 else 0
     won, misses, of_all, of_needed = zip(*map(one_race, range(first, first + 10)), strict=True)
     report("best of six picked, in 10 seeds", sum(won), at_least=9)
     worst = f"at worst {max(of_all):.2f}"

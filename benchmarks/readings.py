@@ -1,12 +1,14 @@
 """A λ sweep on the hardware path, against emulators that play in real time; and error bars.
 
-python benchmarks/readings.py [playing] [memory] [coverage]
+python benchmarks/readings.py [playing] [interrupt] [memory] [coverage]
 """
 
 import contextlib
 import gc
+import signal
 import sys
 import tempfile
+import threading
 import time
 import tracemalloc
 from collections.abc import Iterator
@@ -50,6 +52,25 @@ def playing(benches: tuple[str, ...] = BENCHES) -> None:
         report(what, played / wall, at_least=0.9, detail=f"{played:.1f} s of {wall:.1f} s")
 
 
+def interrupt(benches: tuple[str, ...] = BENCHES) -> None:
+    """From Ctrl-C in the middle of a piece until the outputs are off and the run is stored."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    pressed: list[float] = []
+
+    def press() -> None:
+        pressed.append(time.perf_counter())
+        signal.raise_signal(signal.SIGINT)
+
+    for bench in benches:
+        with real_time_sweep(bench) as sweep, contextlib.suppress(KeyboardInterrupt):
+            try:
+                sweep(repetitions=300, between=lambda _: threading.Timer(1, press).start())
+            finally:
+                report(
+                    f"seconds after Ctrl-C, {bench}", time.perf_counter() - pressed[-1], at_most=3
+                )
+
+
 def memory() -> None:
     """The peak over a run, and what is held at its last piece, which a peak could hide."""
     with real_time_sweep(BENCHES[0]) as sweep:
@@ -90,5 +111,6 @@ def coverage(benches: tuple[str, ...] = BENCHES) -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("playing", "memory", "coverage"):
-        {"playing": playing, "memory": memory, "coverage": coverage}[name]()
+    parts = {part.__name__: part for part in (playing, interrupt, memory, coverage)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,9 +1,12 @@
 """Error bars against the scatter of many made-up measurements, under a drifting laser."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from nvpulse.experiments.acquisition.statistics import Signal, contrast, normalised, sums_of
+from nvpulse.experiments.acquisition.tally import Tally
 from nvpulse.experiments.storage.table import SUMS_IN_FORMAT_1
 
 DEPTH = 0.2
@@ -98,3 +101,14 @@ def test_the_contrast_is_a_share_of_the_bright_signal():
     expected = (0.25, np.sqrt(1400e-6 + 0.2**2 / 2000) / 0.8)
     assert contrast(sums, 1, Signal(True)) == pytest.approx(expected)
     assert np.isnan(contrast(sums, 0, Signal(True))).all()
+
+
+def test_an_error_bar_counts_towards_a_precision_only_with_a_clear_contrast():
+    batch = SimpleNamespace(shots=4, references=1, seconds=1)
+    gates = np.array([[[100.0, 100], [100, 100], [100, 100], [90, 100]]])
+    tally = Tally(None, (batch,), Signal(True), 1)
+    tally.begin(0)
+    tally.add(sums_of(gates, 1), 1)
+    assert tally.largest_error([0]) == np.inf and "only 0.7 standard" in tally.problems()[0]
+    tally.add(sums_of(99 * gates, 1), 99)
+    assert tally.largest_error([0]) == pytest.approx(np.sqrt(2) / 10) and not tally.problems()
