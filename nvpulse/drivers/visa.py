@@ -29,7 +29,7 @@ class ScpiInstrument(VisaInstrument):
         self, name: str, address: str, *, load_timeout: Value | None = None, **kwargs: Any
     ) -> None:
         """A file may take `load_timeout` seconds to load; by default 30, plus 10 for each MB."""
-        self.given_address = address
+        self.given_address: str | int | None = address
         self.load_timeout = parse_timeout(load_timeout, "load_timeout") if load_timeout else None
         if kwargs.get("timeout") is not None:
             kwargs["timeout"] = parse_timeout(kwargs["timeout"])

@@ -197,7 +197,7 @@ class AWG5014C(TektronixGenerator, TektronixAWG5014):
     def _examine_options(self, upload: Upload) -> Iterator[Finding]:
         options = self.ask("*OPT?").strip().strip('"')
         has_more_memory = "01" in options.replace(" ", "").split(",")
-        points = Awg5014Limits().memory_points * (2 if has_more_memory else 1)
+        points = _limits({}).memory_points * (2 if has_more_memory else 1)
         yield Finding(
             "limits",
             self.limits.memory_points <= points,
