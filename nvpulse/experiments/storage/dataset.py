@@ -49,7 +49,7 @@ def write_points(
 ) -> None:
     """QCoDeS only appends, and an average must replace the one before."""
     known = (each.name for each in (*layout.axes, *layout.columns))
-    content = {"id": [point + 1 for point in points]}
+    content: dict[str, Any] = {"id": [point + 1 for point in points]}
     content |= {name: layout.on_grid(name).flat[points].tolist() for name in known} | dict(values)
     _insert(connection, table, content, zip(*content.values(), strict=True))
 

@@ -29,11 +29,12 @@ _MOST_ROWS = 2000
 
 def html(result: Result) -> str:
     """A run keeps no traces, so its programs are played again here, on emulators."""
+    uploads: list[Playing] = []
     try:
         plan, batches, bench = result.played
     except InputError as error:
         # A lab's own protocol without its code, for one.
-        bench, uploads, programs = result.record.load_bench(), [], _without_programs(result, error)
+        bench, programs = result.record.load_bench(), _without_programs(result, error)
     else:
         uploads, programs = _programs(result, plan, batches, bench)
     simulation = result.record.simulation

@@ -94,7 +94,8 @@ class Follower:
             entry = find_entry(connection, None if name == "newest" else _number(name))
             guid = entry.row["guid"]
             summary = entry.summary().to_dict() | {"guid": guid}
-            followed = self._followed[guid] = self._followed.pop(guid, None) or _Followed()
+            followed = self._followed.setdefault(guid, _Followed())
+            self._followed.move_to_end(guid)
             if len(self._followed) > 2 * _MOST_KEPT:
                 self._followed.popitem(last=False)
             changes = _changes(connection, guid) + summary["unsaved"]
