@@ -7,7 +7,6 @@ from collections.abc import Mapping, MutableMapping
 from dataclasses import dataclass
 from datetime import datetime
 from fractions import Fraction
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -156,7 +155,10 @@ def _place(key: str) -> str:
 
 
 def _lookup(settings: Settings, path: str) -> Any:
-    return reduce(lambda table, key: getattr(table, key, None), path.split("."), settings)
+    found: Any = settings
+    for key in path.split("."):
+        found = getattr(found, key, None)
+    return found
 
 
 def _unedited(settings: Settings) -> dict[str, Measured]:
@@ -205,7 +207,8 @@ def _leaves(path: str, value: Any) -> dict[str, Any]:
     """Each number of a table that is not the default; or the first, so that the table exists."""
     if not isinstance(value, Schema):
         return {path: value}
-    default, found = type(value)(), {}
+    default = type(value)()
+    found: dict[str, Any] = {}
     for key, item in [each for each in value if each not in list(default)] or list(value)[:1]:
         found |= _leaves(f"{path}.{key}", item)
     return found

@@ -42,7 +42,8 @@ class Column:
 
     def read(self) -> tuple[Reals, str]:
         """The values, NaN where a cell is empty, and the unit that each cell names, if any."""
-        values, units = np.full(len(self.cells), math.nan), {}
+        values = np.full(len(self.cells), math.nan)
+        units: dict[str, str] = {}
         for row, (cell, place) in enumerate(zip(self.cells, self.places, strict=True)):
             if cell.lower() in _MISSING:
                 continue

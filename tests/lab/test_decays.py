@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nvpulse.experiments.acquisition.plan import lay_out
-from nvpulse.experiments.analysis.decay_curves import fit_decay_curve
+from nvpulse.experiments.analysis.decay_curves import crossing, fit_decay_curve, one_over_e
 from nvpulse.experiments.analysis.fitting import FitFailure
 from nvpulse.experiments.protocols import decays, shots, sweep
 
@@ -90,3 +90,17 @@ def test_a_steady_fall_of_another_shape_gives_its_crossing():
 def test_what_is_no_decay_fails(y, why):
     with pytest.raises(FitFailure, match=why):
         fit_decay_curve(TIME, y, ERROR, decays.ECHO)
+
+
+def test_a_crossing_has_the_error_of_its_two_points():
+    x, y, error = np.array([[0, 1, 3, 9], [1, 0.9, 0.5, 0.1], [0.05, 0.04, 0.08, 0.3]])
+    found = crossing(x, y, error, 0.8)
+    assert (found.value, found.error) == pytest.approx((1.5, math.hypot(0.03, 0.02) * 2 / 0.4))
+
+
+def test_noise_is_no_revival_and_a_bound_never_undercuts_the_scan():
+    error = np.full(len(TIME), 0.08)
+    y = np.exp(-TIME / 20e-6) + error * (-1) ** np.arange(len(TIME))
+    assert fit_decay_curve(TIME, y, error, decays.T1)["t1"] == pytest.approx(20e-6, rel=0.3)
+    bounded = one_over_e(TIME, np.exp(-TIME / 260e-6), error, decays.T1)
+    assert bounded["t1_at_least"] == pytest.approx(TIME[-1])

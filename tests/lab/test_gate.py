@@ -78,7 +78,7 @@ def test_each_reason_to_fail(solutions, why):
         ([solution(1, misses=2.3 * ZIGZAG)], 0.01),
         ([solution(3, 55), solution(1)], 0.01),
         ([solution(3, penalty=17), solution(1)], 0.01),
-        ([solution(1), solution(1.04)], math.sqrt(0.01**2 + 0.04**2 / 2)),
+        ([solution(1, penalty=9), solution(1.04, penalty=9)], math.sqrt(0.01**2 + 0.04**2 / 2)),
         ([solution(1), solution(1.09, 53)], math.hypot(0.01, 0.09 / 5)),
     ],
 )
@@ -112,3 +112,5 @@ def test_a_labs_own_fit_fails_on_noise_on_a_wrong_model_and_on_an_idle_parameter
     assert "does not determine the idle" in idle.problem
     with pytest.raises(InputError, match="Did you mean 'signal'"):
         gate.fit_curve(scan(X), wave, guesses, channel="signl")
+    with pytest.raises(InputError, match="scan along one axis"):
+        gate.fit_curve(X, wave, guesses)

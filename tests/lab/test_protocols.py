@@ -43,7 +43,7 @@ def direct_autocorrelation(lam, time, axis):
 def test_a_sweep_approaches_the_xxz_model_as_tau_t90_and_disorder_shrink(bench_file, noiseless):
     misses = []
     for shrink in (2, 4, 8):
-        bench = bench_file(calibration={"t90": "1.25 ns"})
+        bench = bench_file(calibration={"t90": f"{10 / shrink} ns"})  # at a level that the DAC has
         fields = [h / shrink for h in (6e6, -3e6, 0.8e6)]
         timed = nv.load("droid-r2d2").timed(30e-9 / shrink, 10e-9 / shrink)
         cycles = range(0, 20 * shrink, 4 * shrink)

@@ -72,3 +72,10 @@ def test_the_simulated_truth_is_pinned_once_and_released_on_hardware(own_bench):
     assert line.resonance is None
     assert save(path, MEASURED, **values)["line.t90"] == "as calibrated"
     assert load_bench(path).settings.line == old.line and "line:" not in path.read_text("utf-8")
+
+
+def test_a_window_can_be_saved_as_left_out(own_bench):
+    path = own_bench("pulseblaster")
+    save_calibration(load_bench(path), {"shot.reference_start": None, "shot.gate": 4e-7})
+    shot = load_bench(path).settings.shot
+    assert not shot.has_reference and float(shot.gate) == 4e-7

@@ -54,7 +54,7 @@ class DetuningGrid:
     @cached_property
     def detunings(self) -> Reals:
         half = min(math.ceil(self.reach / self.step) + 8, _MOST_STEPS)
-        return np.arange(-half, half + 1) * self.step
+        return np.arange(-half, half + 1, dtype=np.float64) * self.step
 
     @cached_property
     def _size(self) -> int:
@@ -108,7 +108,7 @@ class Nodes:
         """The grid's weights, each shared between the two nodes beside it."""
         count, above = len(self.detunings), weights * self._share
         below = np.bincount(self._below, weights - above, count)
-        return below + np.bincount(self._below + 1, above, count)
+        return np.asarray(below + np.bincount(self._below + 1, above, count), dtype=np.float64)
 
 
 def width_estimates(solution: Solution) -> dict[str, Estimate]:

@@ -1,11 +1,12 @@
 """Finding every resonance in an ODMR scan, and choosing among them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import voigt_profile
 
 from nvpulse.experiments.analysis import gate
@@ -54,7 +55,7 @@ class Scan:
         width = broadening.lorentzian + 1e-3 * self.resolution
 
         def profile(offsets: Reals) -> Reals:
-            return sum(voigt_profile(offsets - line, sigma, width) for line in lines)
+            return np.sum([voigt_profile(offsets - line, sigma, width) for line in lines], axis=0)
 
         peak = float(profile(np.array([0, *lines])).max())
         return (lambda offsets: profile(offsets) / peak), 1.0
@@ -97,7 +98,7 @@ def _pulse_grid(duration: float) -> tuple[Reals, Reals]:
 
 
 @lru_cache(maxsize=64)
-def _rabi_transform(duration: float, drive: float) -> Reals:
+def _rabi_transform(duration: float, drive: float) -> NDArray[np.complex128]:
     offsets, times = _pulse_grid(duration)
     flips = (np.pi / 2 * drive * np.sinc(np.hypot(drive / 2, offsets * duration))) ** 2
     return np.fft.rfft(flips)[: len(times)]
@@ -166,7 +167,9 @@ def _peaks(scan: Scan, broadening: Broadening, left: Reals) -> list[tuple[float,
     return found[: max(min(8, (len(x) - 5) // 3), 1)]
 
 
-def _with_lines(values: Mapping[str, float], lines: list[tuple[float, ...]]) -> dict[str, float]:
+def _with_lines(
+    values: Mapping[str, float], lines: Iterable[tuple[float, ...]]
+) -> dict[str, float]:
     more = dict(values)
     for k, (centre, height, *_) in enumerate(lines, start=count(values)):
         more |= {f"centre_{k}": centre, f"height_{k}": height}

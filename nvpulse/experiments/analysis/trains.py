@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -275,7 +276,8 @@ def _readings(
         a, b = in_turn([quarters[last], after]) if last else after
         return bloch(a.conj(), -b)
 
-    rows, firsts = [], []
+    rows: list[tuple[Any, ...]] = []
+    firsts = []
     for train in pulses.trains:
         plus, minus = start(train.plus[0]), start(train.minus[0])
         firsts.append(len(rows))

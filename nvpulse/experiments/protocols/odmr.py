@@ -50,7 +50,9 @@ def plan(
     """By default at 0.4 of the calibrated drive, and around the resonance by ±3 Rabi frequencies
     or ±12 MHz, whichever is more. `line` is the number or the frequency of the line to take."""
     calibration = bench.settings.calibration
-    quarter = shots.pulse_time(bench, t90, min(max(_SLOWEST / calibration.t90, 1), Fraction(5, 2)))
+    quarter = shots.pulse_time(
+        bench, t90, min(max(_SLOWEST / calibration.t90, Fraction(1)), Fraction(5, 2))
+    )
     if frequencies is None:
         frequencies = _default_scan(calibration.resonance, 1 / (4 * quarter))
     scanned = shots.scan(frequencies, "frequencies", parse_frequency)
@@ -80,7 +82,7 @@ def plan(
 
 
 def _default_scan(resonance: Fraction, rabi: Fraction) -> list[Fraction]:
-    reach = max(3 * rabi, _LEAST_REACH)
+    reach = max(3 * rabi, Fraction(_LEAST_REACH))
     steps = max(20, min(math.ceil(reach / (rabi / 2)), 200))
     return [resonance + k * round(reach / steps) for k in range(-steps, steps + 1)]
 

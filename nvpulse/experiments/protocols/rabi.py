@@ -7,9 +7,8 @@ plays the pulse twice instead, with a pause in which such spins precess.
 
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
+from itertools import pairwise
 from typing import Any
-
-import numpy as np
 
 from nvpulse.compiler import Play, Shot
 from nvpulse.drivers import Bench
@@ -75,7 +74,10 @@ def _default_lengths(bench: Bench, t90: Fraction) -> list[Fraction]:
 def _futile(lengths: list[Fraction], t90: Fraction, tick: Fraction) -> str:
     if few := shots.too_few(len(lengths), _FEWEST, "--durations"):
         return few
-    step, working = sorted(np.diff(lengths))[len(lengths) // 4], _working_scan(t90, tick)
+    step, working = (
+        sorted(b - a for a, b in pairwise(lengths))[len(lengths) // 4],
+        _working_scan(t90, tick),
+    )
     if step > t90:
         return (
             f"Steps of {format_time(step, 3)} are too coarse for t90 = {format_time(t90)}: a "

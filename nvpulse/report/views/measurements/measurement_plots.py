@@ -1,6 +1,6 @@
 """A measurement as a picture: points with their fit, or maps with the decay rate."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,7 +55,7 @@ def _maps(result: Result) -> "Figure":
     picture = new_figure(12 if result.rates else 9, 7.6 if result.ideal else 4.4)
     top: Any = picture
     if result.ideal and result.prediction:
-        top, bottom = picture.subfigures(2, height_ratios=(4, 3.4))
+        top, bottom = cast(Any, picture.subfigures(2, height_ratios=(4, 3.4)))
         couplings.draw_slices(bottom, result.data, result.prediction, result.ideal)
     panels = top.subplots(1, 3 if result.rates else 2)
     meshes = [_map(axes, result, name) for axes, name in zip(panels, _GROUPS, strict=False)]

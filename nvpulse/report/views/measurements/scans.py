@@ -120,8 +120,9 @@ def _number_lines(axes: "Axes", lines: Reals) -> None:
     """As `--line` counts them."""
     for number, line in enumerate(lines, start=1):
         axes.axvline(line, color="k", lw=0.6, ls=":")
-        place = {"transform": axes.get_xaxis_transform(), "ha": "center", "va": "bottom"}
-        axes.text(line, 1.005, str(number), size=8, **place)
+        axes.text(
+            line, 1.01, str(number), size=8, ha="center", transform=axes.get_xaxis_transform()
+        )
 
 
 def _draw_residuals(axes: "Axes", data: Data, fit: Fit) -> None:
