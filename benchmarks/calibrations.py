@@ -1,6 +1,6 @@
 """How far calibrations miss the hidden truth of random diamonds and benches, in stated errors.
 
-    python benchmarks/calibrations.py [--first 2000] [--count 300] [--rounds 2] [--log FILE]
+    python benchmarks/calibrations.py [--first 3000] [--count 300] [--rounds 2] [--log FILE]
 
 Every scan is the default one, through the real compiler, drivers and emulators. There are two
 pairs of calibrations, and the first of a pair is saved before the second runs. `odmr` and `rabi`
@@ -145,7 +145,7 @@ def summary(runs: list[dict[str, Any]]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=2000)
+    parser.add_argument("--first", type=int, default=3000)
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--rounds", type=int, choices=(1, 2), default=2)
     parser.add_argument("--log", type=Path)

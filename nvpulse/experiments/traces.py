@@ -178,6 +178,7 @@ def _oscillation(
         found,
         wanted={"frequency": min(frequency / 10, 0.2 / np.ptp(x) + best.values["lorentzian"] / 2)},
         tolerance=0.02,
+        quantities=[Quantity("frequency", "frequency", "Hz")],
         advice="Scan two periods or more, with at least four points in each.",
     )
     if not 0.75 / np.ptp(x) < frequency < 0.9 * oscillation.fastest(x):

@@ -66,6 +66,20 @@ def test_one_phase_is_enough_to_tell_hyperfine_lines_from_a_stronger_drive(bench
     assert misses(odmr.fit, resonance=2.87e9)["resonance"] < 3
 
 
+@pytest.mark.parametrize(
+    ("name", "drive"),
+    [("pulseblaster-400", 0.9), ("pulseblaster-400", 1.13), ("awg70002a", 7.1), ("awg70002a", 0.3)],
+)
+def test_rabi_takes_no_alias_on_a_coarse_clock_or_with_a_far_stronger_drive(name, drive):
+    plan = PROTOCOLS["rabi"].plan(nv.load_bench(name))
+    x, rng = plan.layout["duration"], np.random.default_rng(0)
+    flips = 0.05 * np.sin(np.pi * drive * x / (4 * plan.facts["t90"])) ** 2
+    values = {"contrast": rng.normal(flips, 2e-4), "undone": rng.normal(0 * x, 2e-4)}
+    errors = {f"{channel}_error": 0 * x + 2e-4 for channel in values}
+    fit = PROTOCOLS["rabi"].fit(plan.layout.with_values(values | errors), plan.facts)
+    assert fit["drive_error"] == pytest.approx(drive - 1, abs=0.005)
+
+
 def test_ramsey_between_two_lines_takes_neither(bench_file):
     doublet = {"fields": ["-2.8 MHz", "1.2 MHz"], "disorder": "0.3 MHz", "draws": 64}
     on_one = bench_file(

@@ -19,6 +19,7 @@ from nvpulse.experiments.analysis.fitting import (
     solve,
     usable,
 )
+from nvpulse.experiments.storage.table import Quantity
 from nvpulse.types import Reals
 from nvpulse.units import format_time
 
@@ -86,6 +87,7 @@ def stretched(x: Reals, y: Reals, error: Reals, decay: Decay) -> Fit:
         signal="amplitude",
         silence=f"no decay stands out. Extend {decay.flag}, or average more.",
         wanted={"log_time": 0.25},
+        quantities=[Quantity("log_time", "decay time")],
         tolerance=_TOLERANCE,
         advice=f"Unless the signal oscillates, put more of {decay.flag} "
         f"between 0 and {format_time(4 * math.exp(half), 2)}.",

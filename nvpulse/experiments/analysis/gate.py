@@ -20,8 +20,9 @@ from nvpulse.experiments.analysis.fitting import (
     solve,
     usable,
 )
-from nvpulse.experiments.storage.table import Data
+from nvpulse.experiments.storage.table import Data, Quantity
 from nvpulse.types import Reals
+from nvpulse.units import format_quantity
 
 RIVAL = 16
 """A solution within this much of the least χ² fits as well. Noise favours a wrong one by more
@@ -42,11 +43,13 @@ def accept(
     silence: str = "",
     wanted: Mapping[str, float] | None = None,
     tolerance: float = TOLERANCE,
+    quantities: Iterable[Quantity] = (),
 ) -> Solution:
     """The best of `solutions`, with errors that cover those that fit as well; or `FitFailure`.
 
     The parameter `signal` must stand out, or the failure is `silence`. `wanted` has the largest
     error at which each value that matters counts as known. `advice` names a scan that would work.
+    `quantities` give wanted parameters a label and a unit for the messages.
     """
     best, *others = close_to_best(solutions)
     if signal and not best.stands_out(signal) and not misses_the_data(best, tolerance):
@@ -56,15 +59,20 @@ def accept(
             f"the model does not describe the data (reduced χ² is "
             f"{best.reduced_chi_squared:.3g}). {advice}"
         )
+    known = {each.name: each for each in quantities}
     for name, most in (wanted or {}).items():
-        found = best.estimate(name)
+        found, quantity = best.estimate(name), known.get(name, Quantity(name, _words(name)))
         if not found.error <= most:
-            raise FitFailure(f"the scan does not determine the {_words(name)}. {advice}")
+            raise FitFailure(f"the scan does not determine the {quantity.label}. {advice}")
         for other in (each for each in others if name in each.values):
             if abs(other.values[name] - found.value) > max(SIGNIFICANT * found.error, most):
+                both = (
+                    format_quantity(value, quantity.unit, 7) if quantity.unit else f"{value:.7g}"
+                    for value in (found.value, other.values[name])
+                )
                 raise FitFailure(
-                    f"two values of the {_words(name)} fit equally well, {found.value:.7g} and "
-                    f"{other.values[name]:.7g} in SI units. {advice}"
+                    f"two values of the {quantity.label} fit equally well, {' and '.join(both)}. "
+                    f"{advice}"
                 )
     return _covering(best, others)
 

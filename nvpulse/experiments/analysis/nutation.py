@@ -13,7 +13,7 @@ from nvpulse.sequences.spinors import in_turn, rotation
 from nvpulse.types import Reals
 
 TRUSTED = 2.5
-"""An alias is ruled out if it needs a drive this many times stronger than believed."""
+"""A drive more than this many times stronger than believed is tried only if no other fits."""
 _STRONGEST = 12
 _ON_RESONANCE = (1, 0.97, 0.92, 0.85, 0.75, 0.64, 0.5)
 """Shares of the frequency that is seen. The rest would come from detuning."""
@@ -22,29 +22,30 @@ _ON_RESONANCE = (1, 0.97, 0.92, 0.85, 0.75, 0.64, 0.5)
 def solutions(x: Reals, y: Reals, error: Reals, believed: float, undone: bool) -> list[Solution]:
     """Every minimum worth judging. The second row of `y` is the pulse and its inverse if
     `undone`, and otherwise the pulse, an equal pause and the pulse again."""
-    found = []
-    for seen in _frequencies(x, y[0], error[0], believed):
-        shots = experiment(x, seen, undone)
-        unknowns = shots.unknowns() | {
-            "rabi": Unknown(seen, 0.03 / x[-1], 0.1 * seen),
-            "amplitude": Unknown(1, float(np.ptp(y)) / 20),
-            "lost": Unknown(0, 0.01 / seen, -0.25 / seen, 0.25 / seen),
-            "damping": Unknown(0, 0.05 / x[-1], -1 / x[-1]),
-            "mismatch": Unknown(0.005, 0.005, prior=(0, 0.03)),
-        }
-        held = {} if undone else {"mismatch": unknowns.pop("mismatch").guess}
-        guesses = ({"rabi": k * seen, "lost": 0, "mismatch": 0.005} for k in _ON_RESONANCE)
-        starts = ensemble.search(shots, y, error, guesses, reach=0.6)
-        refine = partial(ensemble.refine, shots, y, error, unknowns)
-        rough = [refine(_off_centre(each, shots), roughly=True) for each in starts]
-        close = [refine(ensemble.start_of(each, held)) for each in ensemble.promising(rough)]
-        found += ensemble.with_neighbours(shots, y, error, unknowns, close, held)
-    return [
-        replace(each, penalty=each.penalty + 2 * gate.RIVAL)
-        if each.values["rabi"] > TRUSTED * believed
-        else each
-        for each in found
-    ]
+    trusted, stronger = _frequencies(x, y[0], error[0], believed)
+    found = [each for seen in trusted for each in _near(seen, x, y, error, undone)]
+    if not found or gate.misses_the_data(gate.close_to_best(found)[0]):
+        found += [each for seen in stronger for each in _near(seen, x, y, error, undone)]
+    return found
+
+
+def _near(seen: float, x: Reals, y: Reals, error: Reals, undone: bool) -> list[Solution]:
+    """Those that oscillate at about the frequency `seen`."""
+    shots = experiment(x, seen, undone)
+    unknowns = shots.unknowns() | {
+        "rabi": Unknown(seen, 0.03 / x[-1], 0.1 * seen),
+        "amplitude": Unknown(1, float(np.ptp(y)) / 20),
+        "lost": Unknown(0, 0.01 / seen, -0.25 / seen, 0.25 / seen),
+        "damping": Unknown(0, 0.05 / x[-1], -1 / x[-1]),
+        "mismatch": Unknown(0.005, 0.005, prior=(0, 0.03)),
+    }
+    held = {} if undone else {"mismatch": unknowns.pop("mismatch").guess}
+    guesses = ({"rabi": k * seen, "lost": 0, "mismatch": 0.005} for k in _ON_RESONANCE)
+    starts = ensemble.search(shots, y, error, guesses, reach=0.6)
+    refine = partial(ensemble.refine, shots, y, error, unknowns)
+    rough = [refine(_off_centre(each, shots), roughly=True) for each in starts]
+    close = [refine(ensemble.start_of(each, held)) for each in ensemble.promising(rough)]
+    return ensemble.with_neighbours(shots, y, error, unknowns, close, held)
 
 
 def _off_centre(start: ensemble.Start, shots: ensemble.Experiment) -> ensemble.Start:
@@ -53,19 +54,27 @@ def _off_centre(start: ensemble.Start, shots: ensemble.Experiment) -> ensemble.S
     return replace(start, values={**start.values, "offset": offset})
 
 
-def _frequencies(x: Reals, y: Reals, error: Reals, believed: float) -> list[float]:
-    """Of the oscillations that suit one pulse about equally well, aliases among them."""
-    fastest = max(min(_STRONGEST * believed, 1000 / x[-1]), 2 / x[-1])
+def _frequencies(
+    x: Reals, y: Reals, error: Reals, believed: float
+) -> tuple[list[float], list[float]]:
+    """Of the oscillations that suit one pulse best: those that are `TRUSTED`, and stronger ones."""
+    # Above half the rate of the grid that the lengths lie on, each is an exact alias of a lower.
+    grid = 1e-13 * np.gcd.reduce(np.rint(np.diff(x[x > 0]) * 1e13).astype(np.int64))
+    distinct = max(0.5 / max(grid, 1e-13), TRUSTED * believed)
+    fastest = max(min(_STRONGEST * believed, distinct, 1000 / x[-1]), 2 / x[-1])
     rates = np.arange(0.25 / x[-1], fastest, 0.04 / x[-1])
     costs = np.full(len(rates), np.inf)
     for fading in (0, 3, 10):
         shapes = (1 - np.cos(2 * np.pi * np.outer(rates, x)) * np.exp(-fading * x / x[-1])) / error
         explained = np.maximum(shapes @ (y / error), 0) ** 2 / (np.sum(shapes**2, axis=1) + 1e-9)
         costs = np.minimum(costs, np.sum((y / error) ** 2) - explained)
-    minima = gate.lowest_minima(costs, 50)
-    close = [k for k in minima if costs[k] < 1.3 * costs[minima[0]] + 2 * gate.RIVAL]
-    trusted = [k for k in close if rates[k] < TRUSTED * believed]
-    return [float(rates[k]) for k in (trusted or close)[:2]]
+    minima = gate.lowest_minima(costs, len(costs))
+    trusted = [k for k in minima if rates[k] < TRUSTED * believed]
+    # The search is coarse, so of two aliases either may seem the much better one.
+    limit = 3 * costs[minima[0]] + 0.02 * np.sum((y / error) ** 2) + 2 * gate.RIVAL
+    rivals = [k for k in trusted[1:2] if costs[k] < limit and costs[k] < costs.max() / 4]
+    stronger = [k for k in minima if k not in trusted and costs[k] < min([limit, *costs[trusted]])]
+    return rates[trusted[:1] + rivals].tolist(), rates[stronger[:2]].tolist()
 
 
 def experiment(x: Reals, rabi: float, undone: bool) -> ensemble.Experiment:

@@ -168,6 +168,7 @@ def fit_lines(scan: Scan, present: float | None, choice: float | None) -> Fit:
     gate.accept(
         [_with_resonance(each, at) for each in close],
         wanted={"resonance": width / 3},
+        quantities=[Quantity("resonance", "resonance", "Hz")],
         advice=f"Average more, or try {wider}.",
     )
     lines = [solution.estimate(f"centre_{k}", "Hz") for k in centres]

@@ -128,6 +128,7 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
         signal="amplitude",
         silence="no oscillation stands out. Run odmr first, or average more.",
         wanted={"rabi": 0.03 * seen},
+        quantities=[Quantity("rabi", "Rabi frequency", "Hz")],
         advice=f"Run odmr first, average more, or try {finer}.{shots.leak_advice(facts)}",
     )
     if seen * x[-1] < 0.75:

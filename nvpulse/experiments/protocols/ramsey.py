@@ -13,7 +13,7 @@ from nvpulse.experiments.analysis import ensemble, fringes, gate, line_shape
 from nvpulse.experiments.analysis.fitting import Curve, Fit, FitFailure, Solution, finely, usable
 from nvpulse.experiments.analysis.resonances import UNAMBIGUOUS
 from nvpulse.experiments.protocols import shots
-from nvpulse.experiments.storage.table import Data
+from nvpulse.experiments.storage.table import Data, Quantity
 from nvpulse.types import Reals
 from nvpulse.units import Value, format_frequency
 
@@ -66,6 +66,7 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
         signal="amplitude",
         silence="no fringe stands out. Run odmr and rabi first.",
         wanted={"offset": max(0.02 / facts["t90"] / 4, 2e5)},
+        quantities=[Quantity("offset", "detuning", "Hz")],
         advice="Run odmr and rabi first, and leave out --delays: the default scan has no alias."
         + shots.leak_advice(facts),
     )
