@@ -13,7 +13,8 @@ from nvpulse.sequences import load
 from nvpulse.simulators.spins import Run, Sample, Segment, evolve, load_sample, simulate
 from nvpulse.simulators.spins.pulse_errors import PulseErrors
 
-HOW = {"engine": "exact", "size": 4, "draws": 2000}
+CAREFUL = {"engine": "exact", "size": 4, "draws": 1500}
+QUICK = {**CAREFUL, "draws": 400, "size_error": False}
 X = (1.0, 0.0, 0.0)
 LARGEST_ERROR = 0.2
 
@@ -26,7 +27,9 @@ class Decay(NamedTuple):
     def falls_at(self, shift: float = 0) -> float:
         """The 1/e time, with the values moved by `shift` errors of size."""
         time = np.append(0, self.time)
-        values = np.append(1, self.values + shift * np.maximum.accumulate(self.size_error))
+        values = np.append(
+            1, self.values + (shift and shift * np.maximum.accumulate(self.size_error))
+        )
         below = np.flatnonzero(values <= 1 / math.e)
         if not len(below):
             return math.inf
@@ -34,32 +37,33 @@ class Decay(NamedTuple):
         return float(np.interp(1 / math.e, values[pair], time[pair]))
 
 
-Experiment = Callable[[Sample, float, PulseErrors], Decay]
+Experiment = Callable[[Sample, float, PulseErrors, dict], Decay]
 
 
-def ramsey(sample: Sample, longest: float, _: PulseErrors) -> Decay:
+def ramsey(sample: Sample, longest: float, _: PulseErrors, how: dict) -> Decay:
     """The envelope, without the hyperfine beat."""
-    times = np.linspace(0, longest, 25)[1:]
+    times = np.linspace(0, longest, 9)[1:]
     found = evolve(
-        sample.replace(hyperfine="none"), [Run((Segment(t),), X, X) for t in times], **HOW
+        sample.replace(hyperfine="none"), [Run((Segment(t),), X, X) for t in times], **how
     )
     return Decay(times, found.mean, found.size_error)
 
 
-def echo(sample: Sample, longest: float, errors: PulseErrors) -> Decay:
-    times, flip = np.linspace(0, longest, 25)[1:], Segment(2 * float(sample.t90), math.pi)
+def echo(sample: Sample, longest: float, errors: PulseErrors, how: dict) -> Decay:
+    times, flip = np.linspace(0, longest, 9)[1:], Segment(2 * float(sample.t90), math.pi)
     runs = [Run(errors.played((Segment(t / 2), flip, Segment(t / 2))), X, X) for t in times]
-    found = evolve(sample, runs, **HOW)
+    found = evolve(sample, runs, **how)
     return Decay(times, found.mean, found.size_error)
 
 
 def decoupling(name: str, starts: str) -> Experiment:
-    def experiment(sample: Sample, longest: float, errors: PulseErrors) -> Decay:
+    def experiment(sample: Sample, longest: float, errors: PulseErrors, how: dict) -> Decay:
         timed = load(name).timed(sample.tau, sample.t90)
         cycles = range(1, math.ceil(longest / float(timed.cycle_time)) + 1)
-        found = simulate(timed, sample, cycles, errors=errors, **HOW)
+        found = simulate(timed, sample, cycles, errors=errors, **how)
         values, of_size = (
-            [table[a] for a in starts] for table in (found.polarization, found.size_error)
+            [table[a] for a in starts]
+            for table in (found.polarization, found.size_error or found.error)
         )
         return Decay(found.time, np.mean(values, axis=0), np.mean(of_size, axis=0))
 
@@ -83,17 +87,17 @@ def explaining_asymmetry(experiment: Experiment, sample: Sample, measured: float
 
     def is_enough(asymmetry: float) -> bool:
         errors = PulseErrors.of(asymmetry=asymmetry)
-        return experiment(sample, 1.2 * measured, errors).falls_at() <= measured
+        return experiment(sample, measured, errors, QUICK).falls_at() <= measured
 
     low = 0.0
     # A large error can turn the spins all the way round, so the search climbs from below.
-    for high in LARGEST_ERROR / 2.0 ** np.arange(6, -1, -1):
+    for high in LARGEST_ERROR / 2.0 ** np.arange(5, -1, -1):
         if is_enough(high):
             break
         low = high
     else:
         return f"over {100 * LARGEST_ERROR:.0f} %"
-    for _ in range(4):
+    for _ in range(3):
         middle = (low + high) / 2
         low, high = (low, middle) if is_enough(middle) else (middle, high)
     return f"{100 * high:.2g} %"
@@ -105,14 +109,14 @@ def main() -> None:
     print("|---" * 7 + "|")
     for name, label, experiment, measured in ROWS:
         sample = load_sample(name)
-        decay = experiment(sample, 4 * measured, PulseErrors())
+        decay = experiment(sample, 3 * measured, PulseErrors(), CAREFUL)
         predicted, low, high = (1e6 * decay.falls_at(shift) for shift in (0, -1, 1))
         ratio = predicted / (1e6 * measured)
         remedy = explaining_asymmetry(experiment, sample, measured) if ratio > 1.25 else ""
         cells = (
             f"{1e6 * measured:.3g}",
             f"{predicted:.3g}",
-            f"{low:.3g} to {high:.3g}",
+            f"{low:.3g} to {high:.3g}" if high < math.inf else f"{low:.3g} or more",
             f"{ratio:.2f}",
         )
         print(f"| `{name}` | {label} | {' | '.join(cells)} | {remedy} |", flush=True)

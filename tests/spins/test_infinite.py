@@ -113,6 +113,19 @@ def test_t80_is_that_of_large_periodic_boxes(name, in_boxes):
     assert abs(found.time - in_boxes) < found.size_error + 2 * found.error < 0.4 * in_boxes
 
 
+@pytest.mark.parametrize(
+    ("name", "cycles", "in_boxes"),
+    [("droid-60", 128, (0.0, 0.02, 0.01)), ("dirac2", 256, (0.04, 0.04, 0.0))],
+)
+def test_the_error_of_size_covers_a_false_plateau(name, cycles, in_boxes):
+    """The boxes hold 64 spins, and their values are good to 0.02."""
+    found = simulate(name, cycles=[cycles], draws=2000)
+    difference = table(found.polarization)[:, 0] - in_boxes
+    assert difference.min() > 0.08
+    assert np.all(difference < table(found.size_error)[:, 0])
+    assert not found.converged[0]
+
+
 def test_the_error_of_size_never_falls_and_sets_what_is_converged(droid):
     found = simulate(droid, cycles=[256, 0, 2, 32], draws=600)
     assert np.all(np.diff(table(found.size_error)[:, [1, 2, 3, 0]]) >= 0)
