@@ -54,6 +54,22 @@ def test_the_error_of_a_median_is_its_scatter():
     assert np.mean(errors) == pytest.approx(np.median(benches, axis=1).std(), rel=0.12)
 
 
+def test_a_median_of_evenly_spread_values_has_a_closed_form():
+    # The median of n values spread over a width of 1 has a standard error of 1/(2√n).
+    found = Median(tuple(np.linspace(0, 1, 100))).to_dict(scale=10)
+    assert [found["median"], found["error"], *found["quartiles"]] == pytest.approx(
+        [5, 0.5, 2.5, 7.5]
+    )
+
+
+def test_a_typical_t80_is_a_lower_bound_only_where_the_spins_never_decay():
+    spin = {"fields": [0]}
+    spoilt = compare("cpmg", spin, errors={"rotation": 0.01}, benches=3)
+    assert spoilt.merits[0].typical.reached
+    free = compare(Sequence.from_pulses("tau"), spin, benches=3)
+    assert not free.merits[0].typical.reached
+
+
 def test_compare_help_names_the_samples_times(cli):
     assert "else the sample's" in " ".join(cli("compare", "--help").out.split())
 

@@ -59,10 +59,18 @@ def test_a_resumed_search_improves_and_ends_like_an_unbroken_one(two_rounds, che
 
 def test_a_search_for_a_bad_bench_finds_what_survives_it():
     errors = {"gain": 0.05, "skew_deg": 3, "asymmetry": 0.05}
-    asked = {**SMALL, "sample": "pair", "rounds": 2, "finalists": 2, "keep": 1, "draws": None}
+    asked = {
+        **SMALL,
+        "sample": "trio",
+        "rounds": 2,
+        "finalists": 2,
+        "keep": 1,
+        "draws": None,
+        "tasks": 4,
+    }
     naive, wary = (search(**{**asked, "errors": each}) for each in ("none", errors))
     assert "--errors gain=0.05,skew_deg=3.0,asymmetry=0.05" in wary.command
-    merits = compare([naive.best, wary.best], "pair", errors=errors, seed=5).merits
+    merits = compare([naive.best, wary.best], "trio", errors=errors, seed=5).merits
     assert merits[1].expected_t80 > 2 * merits[0].expected_t80
 
 
@@ -177,6 +185,11 @@ def test_a_real_bench_rounds_the_times_and_says_so(cli):
     assert "--bench pulsestreamer" in done.out
     assert "The search uses those" in done.out
     assert "τ = 25.3 ns" not in done.out
+
+
+def test_a_bench_can_be_named_in_python():
+    with pytest.raises(InputError, match="impossible in 5 gaps"):
+        search(bench="awg70002a", gaps=5)
 
 
 def test_a_search_that_finds_nothing_says_which_rule_stopped_it():

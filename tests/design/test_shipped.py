@@ -8,7 +8,7 @@ import shlex
 import pytest
 
 import nvpulse as nv
-from nvpulse.design.comparing.typical import typical_t80, typical_xxz_error
+from nvpulse.design.comparing.typical import XXZ_LAMBDAS, typical_t80, typical_xxz_error
 from nvpulse.design.searching.known import to_walk
 from nvpulse.simulators.spins.numerics import Numerics
 from nvpulse.simulators.spins.pulse_errors import TYPICAL
@@ -50,7 +50,9 @@ def test_robust_sense_keeps_nearly_the_field_of_dirac2():
 def test_robust_xxz_comes_closer_to_the_target_than_droid_r2d2():
     sample, numerics = nv.load_sample("dense-nv"), Numerics(seed=11, draws=200)
     ours, theirs = (
-        typical_xxz_error([nv.xxz(name, -0.4), nv.xxz(name, 1)], sample, TYPICAL, numerics, 5).value
+        typical_xxz_error(
+            [nv.xxz(name, v) for v in XXZ_LAMBDAS], sample, TYPICAL, numerics, 5
+        ).value
         for name in ("robust-xxz", "droid-r2d2")
     )
     assert ours < 0.6 * theirs
