@@ -53,7 +53,7 @@ def t80s(sample: nv.Sample, seed: int) -> np.ndarray:
     return np.array([each.time for each in times])
 
 
-def main(first: int = 100, count: int = 10) -> None:
+def main(first: int = 200, count: int = 10) -> None:
     within = 0
     for seed in range(first, first + count):
         hidden = hidden_diamond(seed)

@@ -11,7 +11,9 @@ from nvpulse.display import Displayable
 from nvpulse.drivers import Bench
 from nvpulse.errors import CheckError, InputError
 from nvpulse.experiments.analysis.density import DecayCurve, DensityFit, fit_density
-from nvpulse.experiments.analysis.fitting import Estimate, Fit
+from nvpulse.experiments.analysis.fitting import Estimate, Fit, usable
+from nvpulse.experiments.analysis.line_width import LineWidth, refit_width
+from nvpulse.experiments.analysis.resonances import Scan
 from nvpulse.experiments.protocols import shots
 from nvpulse.experiments.result import Result, load_run
 from nvpulse.experiments.storage.connection import DEFAULT_DATABASE
@@ -25,7 +27,7 @@ from nvpulse.simulators.spins.cycle import axis_runs
 from nvpulse.simulators.spins.keys import NITROGEN_DEPHASING
 from nvpulse.theory import axis_shares
 from nvpulse.types import Progress
-from nvpulse.units import format_frequency, format_quantity, format_time
+from nvpulse.units import format_quantity, format_time
 
 SAMPLE_FILE = FileKind("a sample", (".toml",), lambda path: bool(load_sample(path)))
 PROTOCOLS_READ = ("odmr", "ramsey", "rabi", "pulse-error", "t1", "echo", "decay")
@@ -81,6 +83,31 @@ class _Findings:
         self.left_open.append(key)
         self.notes.append(reason)
 
+    def explained_width(self) -> float:
+        """The half width of the Lorentzian line that the couplings and the nitrogen make."""
+        nitrogen = self.measured["nitrogen"].value if "nitrogen" in self.measured else 0
+        dipolar = _DIPOLAR_WIDTH * self.measured["density"].value
+        return dipolar + NITROGEN_DEPHASING * nitrogen / math.tau
+
+    def add_disorder(self, line: LineWidth, explained: float) -> None:
+        """A sample has one shape of disorder, which gets the half width of the whole rest."""
+        lorentzian = max(line.lorentzian - explained, 0)
+        gaussian = _GAUSSIAN_HALF_WIDTH * line.gaussian
+        # The half width of a Voigt line, after Olivero and Longbothum.
+        half_width = 0.5346 * lorentzian + math.sqrt(0.2166 * lorentzian**2 + gaussian**2)
+        is_lorentzian = lorentzian > gaussian
+        width = half_width if is_lorentzian else half_width / _GAUSSIAN_HALF_WIDTH
+        self.measured["disorder"] = Estimate(width, line.error, "Hz")
+        self.fixed["disorder_shape"] = "lorentzian" if is_lorentzian else "gaussian"
+
+    def note_doubts_of_the_line(self) -> None:
+        disorder = self.measured["disorder"]
+        if not disorder.error < disorder.value / 3:
+            self.notes.append(
+                "The line is too narrow for these pulses to measure well, and predictions depend "
+                "on it. Measure `nvpulse run ramsey`."
+            )
+
     def sample(self, **changes: Any) -> Sample:
         values = {key: float(each.value) for key, each in self.measured.items()}
         return load_sample({"density": 1, **values, **self.fixed, **changes})
@@ -117,15 +144,17 @@ def characterize(
             "No run gives the density. Measure `nvpulse run echo` and `nvpulse run decay xy8`."
         )
     bench, found = decays[0].record.load_bench(), _Findings()
-    line = _line(results)
     left_by_calibration = _offsets(found, results, bench)
     _relaxation(found, results)
-    _width(found, line)
+    _hyperfine(found, results)
+    found.add_disorder(_line_width(results, 0), 0)
     curves = [curve for each in decays for curve in _curves(each)]
     known = found.sample(**left_by_calibration)
     fitted = fit_density(curves, known, progress or (lambda done, total: None))
     _density_and_noise(found, fitted, decays)
-    _width(found, line)
+    explained = found.explained_width()
+    found.add_disorder(_line_width(results, explained), explained)
+    found.note_doubts_of_the_line()
     used = {int(each.run_id or 0): each.record.protocol for each in reversed(results)}
     origin = "emulated runs" if results[0].record.simulation else "runs"
     found.fixed["description"] = f"From {origin} {', '.join(map(str, used))}."
@@ -173,12 +202,6 @@ def _surest(results: Iterable[Result], protocols: tuple[str, ...], key: str) -> 
     return min(giving, key=lambda fit: fit.error(key), default=None)
 
 
-def _line(results: list[Result]) -> Fit:
-    if fit := _surest(results, ("odmr", "ramsey"), "disorder"):
-        return fit
-    raise CheckError("No run gives the width of the line. Measure `nvpulse run odmr`.")
-
-
 def _offsets(found: _Findings, results: list[Result], bench: Bench) -> dict[str, float]:
     """A sample's detuning and rotation error count from the bench's simulated line.
 
@@ -218,27 +241,37 @@ def _relaxation(found: _Findings, results: list[Result]) -> None:
     found.notes.append("Relaxation is taken to limit T2 to T1/2, as in published measurements.")
 
 
-def _width(found: _Findings, line: Fit) -> None:
-    """The disorder is what the couplings and the nitrogen, as far as known, leave of the line."""
-    density, nitrogen = (
-        found.measured[key].value if key in found.measured else 0 for key in ("density", "nitrogen")
-    )
-    explained = _DIPOLAR_WIDTH * density + NITROGEN_DEPHASING * nitrogen / math.tau
-    lorentzian = max(line["lorentzian_width"] - explained, 0)
-    gaussian = _GAUSSIAN_HALF_WIDTH * line["gaussian_width"]
-    # The half width of a Voigt line, after Olivero and Longbothum.
-    half_width = 0.5346 * lorentzian + math.sqrt(0.2166 * lorentzian**2 + gaussian**2)
-    is_lorentzian = lorentzian > gaussian
-    width = half_width if is_lorentzian else half_width / _GAUSSIAN_HALF_WIDTH
-    found.measured["disorder"] = Estimate(width, line.error("disorder"), "Hz")
-    found.fixed["disorder_shape"] = "lorentzian" if is_lorentzian else "gaussian"
-    found.fixed["hyperfine"] = line.details.get("hyperfine") or "none"
-    if line.details.get("hyperfine") is None and "hyperfine" not in found.left_open:
+def _hyperfine(found: _Findings, results: list[Result]) -> None:
+    found.fixed["hyperfine"] = _isotope(results) or "none"
+    if _isotope(results) is None:
         found.leave_open(
             "hyperfine",
-            "Hyperfine lines are not resolved, so the disorder of "
-            f"{format_frequency(width, 2)} includes any. `nvpulse run ramsey` may resolve them.",
+            "Hyperfine lines are not resolved, so the disorder includes any. "
+            "`nvpulse run ramsey` may resolve them.",
         )
+
+
+def _isotope(results: list[Result]) -> str | None:
+    return _line(results)[1].details.get("hyperfine")
+
+
+def _line(results: list[Result]) -> tuple[Result, Fit]:
+    """The run that gives the line's width best."""
+    if (fit := _surest(results, ("odmr", "ramsey"), "disorder")) is None:
+        raise CheckError("No run gives the width of the line. Measure `nvpulse run odmr`.")
+    return next(each for each in results if each.fit is fit), fit
+
+
+def _line_width(results: list[Result], floor: float) -> LineWidth:
+    run, fit = _line(results)
+    rabi, centres = _surest(results, ("rabi",), "t90"), fit.details.get("lines_hz", ())
+    if run.record.protocol != "odmr" or rabi is None or len(centres) != 1:
+        return LineWidth(fit["gaussian_width"], fit["lorentzian_width"], fit.error("disorder"))
+    points = usable(run["frequency"], *run.data.mean("contrast"), fewest=1)
+    believed = float(run.record.load_bench().settings.calibration.t90)
+    drive = Estimate(believed / rabi["t90"], rabi.error("t90") / rabi["t90"])
+    scan, isotope = Scan(*points, run.record.facts["duration"]), _isotope(results) or "none"
+    return refit_width(scan, centres[0], isotope, drive, rabi.estimates["contrast"], floor)
 
 
 def _curves(result: Result) -> Iterator[DecayCurve]:

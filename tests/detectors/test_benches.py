@@ -156,7 +156,7 @@ def test_a_photodiodes_dark_level_is_taken_off_in_an_emulated_run(bench_file):
         with nv.emulate(
             bench_file(BENCHES[0], card, line={"photodiode": photodiode}), IDEAL
         ) as lab:
-            return lab.run("rabi", durations=["20 ns"], averages=1).data.rows()[0][0, 0]
+            return lab.run("rabi", durations=["20 ns"], averages=1, force=True).data.rows()[0][0, 0]
 
     # Behind a 5 MHz low-pass, 130 ns after the light: 0.9·(e^(−130/500) − e^(−130/τ))/(1 − τ/500).
     assert contrast("1 V") == pytest.approx(0.725, abs=0.002)

@@ -160,13 +160,15 @@ def test_corrupted_bytes_are_caught_and_located(monkeypatch, corrupt, place, pro
     send = AWG70002A.write_block
 
     def tampered(awg, command, data, progress):
+        if ".seqx" not in command:
+            return send(awg, command, data, progress)
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             files = {path: archive.read(path) for path in archive.namelist()}
         corrupt(files)
         with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
             for path, content in files.items():
                 archive.writestr(path, content)
-        send(awg, command, buffer.getvalue(), progress)
+        return send(awg, command, buffer.getvalue(), progress)
 
     monkeypatch.setattr(AWG70002A, "write_block", tampered)
     run = dry_run(load("droid-r2d2"), sample="pair", cycles=6)
@@ -255,6 +257,13 @@ def test_imperfections_change_the_angle_as_their_definitions_say(bench_file, cha
         assert z == pytest.approx(np.cos(np.pi * share), abs=1e-6)
 
 
+@pytest.fixture
+def ideal_dac(monkeypatch):
+    """For tests of the compiler's arithmetic. test_levels.py has what the DAC adds to it."""
+    monkeypatch.setattr("nvpulse.simulators.line._rounded", lambda bits, scale, levels: levels)
+
+
+@pytest.mark.usefixtures("ideal_dac")
 @pytest.mark.parametrize(
     "changes",
     [
@@ -285,6 +294,7 @@ def test_shaped_pulses_play_as_simulated(bench_file):
     assert run.dynamics.polarization["z"] == pytest.approx(direct.polarization["z"], abs=0.01)
 
 
+@pytest.mark.usefixtures("ideal_dac")
 def test_a_spin_lock_of_any_length_plays_on_a_carrier(bench_file):
     lock, bench = Sequence.from_pulses("180@+x"), bench_file(intermediate_frequency="100 MHz")
     run = dry_run(lock, bench, ONE_SPIN, [1000, 10**8])

@@ -17,6 +17,7 @@ RATE = 1 / (1.807e-6 * 3.8)
 @pytest.fixture(autouse=True)
 def fewer_densities(monkeypatch):
     monkeypatch.setattr(density, "DENSITIES", np.geomspace(0.2, 20, 6))
+    monkeypatch.setattr(density, "_FINE_DRAWS", 1500)
 
 
 def curve(ppm, envelope=lambda time: 1, **kind):
@@ -33,7 +34,7 @@ def fitted(*curves, sample=ISING):
 def test_the_closed_form_gives_its_density_and_no_noise():
     found = fitted(curve(2), curve(2, is_echo=True))
     assert abs(found.density.value - 2) < 2 * found.density.error
-    assert 0.04 < found.density.error < 0.2
+    assert 0.16 < found.density.error < 0.25
     assert found.nitrogen is None and found.dephasing is None
     assert 2 < found.bounds["nitrogen"] < 20
 

@@ -1,7 +1,8 @@
 """The density of the spins, and the noise on them, from echo and sequence decays.
 
-The infinite diamond is simulated once for each density of a wide grid, without noise. Relaxation
-and a bath then enter as envelopes, so that the fit itself needs no further simulation.
+The infinite diamond is simulated roughly for each density of a wide grid, without noise, and then
+finely at the density that fits. Relaxation and a bath enter as envelopes, so that the fit itself
+needs no further simulation.
 """
 
 import math
@@ -21,11 +22,13 @@ from nvpulse.types import Progress, Reals
 
 DENSITIES = np.geomspace(1e-3, 100, 12)
 """In ppm."""
-_DRAWS = 800
+_GRID_DRAWS, _FINE_DRAWS = 200, 6000
 _LOWEST = 0.3
 """Small clusters decay too slowly below this polarization, so later points are left out."""
 _MODEL_ERROR = 0.06
 """Of the polarization where it has fallen to half. It varies slowly, over an e-fold of time."""
+_SIZE_ERROR = 0.08
+"""Of the density, since a few spins stand for the infinite diamond."""
 _CLEAR = 12
 """The fall in χ² for which a further kind of noise is believed."""
 _NOISES = ("nitrogen", "dephasing")
@@ -80,17 +83,30 @@ class DensityFit:
 def fit_density(curves: Sequence[DecayCurve], sample: Sample, progress: Progress) -> DensityFit:
     """`sample` has all that is known already: the line, the pulse errors and T1."""
     curves = [curve.early() for curve in curves]
-    residuals = _residuals(curves, sample, progress)
     longest = max(curve.times[-1] for curve in curves)
     units = np.array([1, NITROGEN_ECHO_TIME / longest, 1 / longest])
     has_echo = any(curve.is_echo for curve in curves)
-    fits = {
-        free: _best(residuals, units, free)
-        for free in ((), ("nitrogen",), ("dephasing",), _NOISES)
-        if has_echo or "nitrogen" not in free
-    }
-    free = min(fits, key=lambda each: fits[each][0] + _CLEAR * len(each))
-    chi_squared, values, errors = fits[free]
+    choices = [(), ("dephasing",), *([("nitrogen",), _NOISES] if has_echo else [])]
+    runs, still = [run for curve in curves for run in curve.runs], sample.without_noise()
+
+    def simulated(log_density: float, draws: int) -> Reals:
+        diamond = still.replace(density=math.exp(log_density))
+        return evolve(diamond, runs, draws=draws, size_error=False, seed=2**20).mean
+
+    logs, table = np.log(DENSITIES), []
+    work = len(logs) * _GRID_DRAWS + _FINE_DRAWS
+    for number, log_density in enumerate(logs):
+        progress(number * _GRID_DRAWS, work)
+        table.append(simulated(log_density, _GRID_DRAWS))
+    rough = CubicSpline(logs, table)
+    residuals = _residuals(curves, sample, rough)
+    near = _simplest(residuals, units, choices)[1][1][0]
+    progress(work - _FINE_DRAWS, work)
+    # The grid's few draws err alike at neighbouring densities, so one correction serves them all.
+    correction = simulated(near, _FINE_DRAWS) - rough(near)
+    progress(work, work)
+    residuals = _residuals(curves, sample, lambda log_density: rough(log_density) + correction)
+    free, (chi_squared, values, errors) = _simplest(residuals, units, choices)
     reduced = chi_squared / max(sum(len(curve.times) - 1 for curve in curves) - len(free) - 1, 1)
     if reduced > 3:
         raise CheckError(
@@ -108,25 +124,25 @@ def fit_density(curves: Sequence[DecayCurve], sample: Sample, progress: Progress
         for k, name in enumerate(_NOISES, start=1)
         if name not in free and (has_echo or name != "nitrogen")
     }
-    estimate = Estimate(density, density * errors[0], "ppm")
+    estimate = Estimate(density, density * math.hypot(errors[0], _SIZE_ERROR), "ppm")
     return DensityFit(estimate, noises["nitrogen"], noises["dephasing"], bounds, reduced)
 
 
+def _simplest(
+    residuals: Callable[[Reals], Reals], units: Reals, choices: Sequence[tuple[str, ...]]
+) -> tuple[tuple[str, ...], tuple[float, Reals, Reals]]:
+    """The choice of noises that the data demand, and its fit."""
+    fits = {free: _best(residuals, units, free) for free in choices}
+    return min(fits.items(), key=lambda pair: pair[1][0] + _CLEAR * len(pair[0]))
+
+
 def _residuals(
-    curves: Sequence[DecayCurve], sample: Sample, progress: Progress
+    curves: Sequence[DecayCurve], sample: Sample, simulated: Callable[[float], Reals]
 ) -> Callable[[Reals], Reals]:
     """Whitened, as a function of the density's logarithm, the nitrogen and the dephasing."""
-    still, runs = sample.without_noise(), [run for curve in curves for run in curve.runs]
-    table = []
-    for number, density in enumerate(DENSITIES):
-        progress(number, len(DENSITIES))
-        diamond = still.replace(density=density)
-        table.append(evolve(diamond, runs, draws=_DRAWS, size_error=False, seed=2**20).mean)
-    progress(1, 1)
-    simulated = CubicSpline(np.log(DENSITIES), table)
     whitening = solve_triangular(
         cholesky(block_diag(*(curve.covariance() for curve in curves)), lower=True),
-        np.eye(len(runs)),
+        np.eye(sum(len(curve.times) for curve in curves)),
         lower=True,
     )
     measured = whitening @ np.concatenate([curve.values for curve in curves])

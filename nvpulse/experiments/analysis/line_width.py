@@ -1,0 +1,59 @@
+"""The width of an ODMR line, fitted again once Rabi oscillations have fixed drive and contrast.
+
+Alone, a pulsed scan can hardly tell a broader line from a stronger drive.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nvpulse.experiments.analysis.fitting import Estimate, Solution, Unknown, solve
+from nvpulse.experiments.analysis.line_shape import Broadening
+from nvpulse.experiments.analysis.resonances import Scan
+from nvpulse.types import Reals
+
+_CLEAR = 9
+"""The fall in χ² for which a Lorentzian is believed."""
+_DAC_ERROR = 0.005
+"""Of a weak pulse's level."""
+
+
+@dataclass(frozen=True)
+class LineWidth:
+    """A Gaussian's σ and a Lorentzian's half width, with the `error` of the larger, in Hz."""
+
+    gaussian: float
+    lorentzian: float
+    error: float
+
+
+def refit_width(
+    scan: Scan, centre: float, hyperfine: str, drive: Estimate, contrast: Estimate, floor: float
+) -> LineWidth:
+    """`drive` is relative to a π pulse. The Lorentzian is at least the `floor`."""
+    known = np.array([drive.value, contrast.value])
+    errors = np.array([math.hypot(drive.error, _DAC_ERROR), contrast.error])
+
+    def model(
+        centre: float, drive: float, contrast: float, variance: float = 0, lorentzian: float = 0
+    ) -> Reals:
+        shape, peak = scan.shape(Broadening(hyperfine, variance, floor + lorentzian), drive)
+        return np.r_[contrast * peak * shape(scan.x - centre), drive, contrast]
+
+    def fitted(name: str, size: float) -> Solution:
+        unknowns = {
+            "centre": Unknown(centre, scan.resolution / 4),
+            "drive": Unknown(drive.value, 0.02),
+            "contrast": Unknown(contrast.value, contrast.value / 10),
+            name: Unknown(size, size, 0),
+        }
+        return solve(model, np.r_[scan.y, known], np.r_[scan.error, errors], unknowns)
+
+    gaussian = fitted("variance", (scan.resolution / 4) ** 2)
+    lorentzian = fitted("lorentzian", scan.resolution / 8)
+    if lorentzian.chi_squared < gaussian.chi_squared - _CLEAR:
+        width = lorentzian.estimate("lorentzian")
+        return LineWidth(0, floor + width.value, width.error)
+    width = gaussian.root("variance")
+    return LineWidth(width.value, floor, width.error)
