@@ -117,4 +117,4 @@ def _random_level(count: int, rng: np.random.Generator, labels: Labels) -> Level
 
 
 def _one_of(options: Sequence[int], rng: np.random.Generator) -> int:
-    return options[rng.integers(len(options))]
+    return options[int(rng.integers(len(options)))]

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from fractions import Fraction
+from pathlib import Path
 from typing import overload
 
 from nvpulse.errors import InputError
@@ -18,7 +19,7 @@ from nvpulse.units import whole_number
 @overload
 def phase_cycle(sequence: TimedSequence, steps: int = 4) -> TimedSequence: ...
 @overload
-def phase_cycle(sequence: SequenceLike, steps: int = 4) -> Sequence: ...
+def phase_cycle(sequence: Sequence | str | Path, steps: int = 4) -> Sequence: ...
 def phase_cycle(sequence: SequenceLike, steps: int = 4) -> Sequence | TimedSequence:
     """The sequence's period `steps` times over, with all phases advanced by 360°/`steps` each time.
 

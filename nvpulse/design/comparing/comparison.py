@@ -156,7 +156,7 @@ def compare(
     def played(timed: TimedSequence) -> TimedSequence:
         return timed if rig is None else rig.on_grid(timed).timed
 
-    merits = []
+    merits: list[Merit] = []
     report = progress or (lambda done, total: None)
     with open_executor(scheduler) as executor:
         numerics = Numerics(seed=seed, spins=spins, draws=draws, scheduler=executor)

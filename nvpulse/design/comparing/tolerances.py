@@ -216,7 +216,7 @@ def tolerances(
     if rig is not None:
         timed, *timings = (rig.on_grid(each).timed for each in (timed, *timings))
         wire = rig.settings.wiring.switch
-        switch = wire and (float(wire.before), float(wire.after))
+        switch = None if wire is None else (float(wire.before), float(wire.after))
     by_error = {}
     with open_executor(scheduler) as executor:
         numerics = Numerics(seed=seed, spins=spins, draws=draws, scheduler=executor)
@@ -238,7 +238,7 @@ def tolerances(
         by_error=by_error,
         is_xxz=bool(timings),
         perfect=perfect,
-        bench=rig and rig.name,
+        bench=None if rig is None else rig.name,
         calibrated={} if rig is None else calibrated_errors(rig),
         absent=absent_errors(rig),
         notes=tuple(notes),
@@ -249,7 +249,7 @@ def _by_size(harm: Harm, name: str, switch: tuple[float, float] | None) -> Calla
     def of_size(size: Any) -> float:
         if name == "detuning_hz":
             return harm(PulseErrors(), size)
-        value = (size.real, size.imag) if name == "asymmetry" else size
+        value: Any = (size.real, size.imag) if name == "asymmetry" else size
         return harm(PulseErrors.of(**{name: value}, switch=switch), 0.0)
 
     return of_size

@@ -19,7 +19,7 @@ from nvpulse.sequences import Sequence, SequenceLike, load, rule_names
 from nvpulse.sequences.loading import as_sequence
 from nvpulse.simulators.executor import Scheduler, open_executor
 from nvpulse.simulators.spins import SampleLike, load_sample
-from nvpulse.simulators.spins.pulse_errors import ErrorSpread
+from nvpulse.simulators.spins.pulse_errors import PERFECT, ErrorSpread
 from nvpulse.types import Progress
 from nvpulse.units import Value
 
@@ -59,9 +59,9 @@ class Search(Plottable):
     rounds: int
     command: str
     notes: tuple[str, ...]
-    errors: ErrorSpread
-    lambdas: tuple[float, ...]
-    spins: int | None
+    errors: ErrorSpread = PERFECT
+    lambdas: tuple[float, ...] = ()
+    spins: int | None = None
 
     @property
     def best(self) -> Sequence:

@@ -37,7 +37,7 @@ def terminal(found: Tolerances) -> RenderableType:
         table,
         Text("One error at a time. Several together do more harm.", "dim"),
         *([Text(_BRACKETS, "dim")] if found.bench_errors.keys() - found.calibrated.keys() else []),
-        *([] if found.bench is None else ["", Text(_advice(found), "bold")]),
+        *([] if found.bench is None else [Text(), Text(_advice(found), "bold")]),
     )
 
 
