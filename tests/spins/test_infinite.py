@@ -144,6 +144,23 @@ def test_a_missed_decay_is_carried_forward_at_its_rate():
     assert stepping_stones(range(0, 25, 2), 2) == []
 
 
+def test_a_larger_cluster_is_held_against_the_next_smaller_and_both_move_the_progress():
+    runs, seen = echoes([3e-6]), []
+    four, five = (evolve(DENSE, runs, size=n, draws=50, size_error=False).mean for n in (4, 5))
+    found = evolve(DENSE, runs, size=5, draws=50, progress=lambda done, _: seen.append(done))
+    assert found.size_error == pytest.approx(4 * abs(five - four))
+    assert seen == sorted(seen)
+    assert max(done for done in seen if done < 49.99) > 25
+    assert seen[-1] == pytest.approx(50)
+
+
+def test_the_false_plateau_of_droid_r2d2_lies_within_its_error_of_size(droid):
+    """Boxes of 64 spins give z = 0.22 and 0.05, good to 0.06."""
+    found = simulate(droid, cycles=[128, 256], draws=2000)
+    difference = found.polarization["z"] - (0.22, 0.05)
+    assert np.all((difference > 0.3) & (difference < found.size_error["z"]))
+
+
 @pytest.mark.parametrize("size", [2, 3, 4])
 def test_the_error_of_size_comes_from_other_sizes_on_the_same_draws(size):
     runs, how = echoes([1e-6, 3e-6]), {"draws": 50}

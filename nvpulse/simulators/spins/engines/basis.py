@@ -31,7 +31,7 @@ def total_spin(spins: int, direction: Sequence[float]) -> Complexes:
 
 def leading_spin(spins: int, count: int, direction: Sequence[float]) -> Complexes:
     """The total spin of the first `count` spins along `direction`."""
-    return np.kron(np.eye(2 ** (spins - count)), total_spin(count, direction))
+    return np.asarray(np.kron(np.eye(2 ** (spins - count)), total_spin(count, direction)), complex)
 
 
 def static_hamiltonians(draws: Draws, interaction: tuple[float, float, float]) -> Reals:

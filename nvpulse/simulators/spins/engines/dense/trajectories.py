@@ -90,7 +90,8 @@ class _Stepper:
 
     def advance(self, state: State, block: Passage, repeats: int) -> State:
         amplitudes, baths = (aligned_copy(part, self._precision) for part in state[:2])
-        steps = self._cached[block] = self._cached.pop(block, None) or self._steps(block)
+        steps = self._cached.pop(block) if block in self._cached else self._steps(block)
+        self._cached[block] = steps
         if len(self._cached) > CACHED_BLOCKS:
             del self._cached[next(iter(self._cached))]
         phase, count, step, last = state.signal_phase, state.kicks, 0, repeats * len(steps[-1])
