@@ -29,6 +29,7 @@ from .experiments.analysis.fitting import Fit as Fit
 from .experiments.analysis.gate import fit_curve as fit_curve
 from .experiments.characterizing import Characterization as Characterization
 from .experiments.characterizing import characterize as characterize
+from .experiments.checking import check as check
 from .experiments.checkup.examination import doctor as doctor
 from .experiments.checkup.result import Checkup as Checkup
 from .experiments.compilation import Compiled as Compiled
@@ -82,7 +83,6 @@ from .theory import RuleReport as RuleReport
 from .theory import Sensing as Sensing
 from .theory import ac_response as ac_response
 from .theory import achieved_lambda as achieved_lambda
-from .theory import check as check
 from .theory import explain as explain
 from .theory import filter_function as filter_function
 from .theory import keep_disorder as keep_disorder

@@ -35,7 +35,7 @@ Errors = Annotated[
 
 
 @dataclass(frozen=True)
-class TimingFlags(options.TimingFlags):
+class SampleTimingFlags(options.TimingFlags):
     """As everywhere, but with the sample's times as the defaults."""
 
     tau: Tau = None

@@ -22,7 +22,7 @@ _FIRST_LINE = 4.0
 """Seconds."""
 
 
-class Result(Protocol):
+class Printable(Protocol):
     def to_dict(self) -> dict[str, Any]: ...
     def __rich__(self) -> RenderableType: ...
 
@@ -36,7 +36,7 @@ def print_json(content: dict[str, Any]) -> None:
     typer.echo(json.dumps(content, indent=2, allow_nan=False))
 
 
-def emit(result: Result, as_json: bool, *, passed: bool = True) -> None:
+def emit(result: Printable, as_json: bool, *, passed: bool = True) -> None:
     """Print a result, and end with status 1 unless it `passed`."""
     if as_json:
         print_json(result.to_dict())

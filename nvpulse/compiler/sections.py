@@ -18,7 +18,7 @@ Runs = tuple[tuple[int, tuple[int, ...]], ...]
 
 
 @dataclass(frozen=True)
-class Rule:
+class LineRule:
     """A line is active `during` sections, from `before` each until `after` it, or for `length`."""
 
     during: tuple[str, ...]
@@ -33,14 +33,14 @@ class Rule:
                 yield first, first + self.length if self.length else stop + self.after
 
 
-def line_rules(wiring: Wiring, to_ticks: Callable[[str, Fraction], int]) -> dict[str, Rule]:
+def line_rules(wiring: Wiring, to_ticks: Callable[[str, Fraction], int]) -> dict[str, LineRule]:
     """The rule of each of `wiring.shot_roles`. The sync line's section is only in a first shot."""
 
-    def rule(role: str) -> Rule:
+    def rule(role: str) -> LineRule:
         wire = wiring.wires[role]
         during = ("signal", "reference") if role == "gate" else getattr(wire, "during", (role,))
         times = {key: getattr(wire, key, None) for key in ("before", "after", "length")}
-        return Rule(during, **{k: to_ticks(f"{role}.{k}", t) for k, t in times.items() if t})
+        return LineRule(during, **{k: to_ticks(f"{role}.{k}", t) for k, t in times.items() if t})
 
     return {role: rule(role) for role in wiring.shot_roles}
 

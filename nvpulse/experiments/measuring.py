@@ -20,7 +20,7 @@ from nvpulse.experiments.acquisition.meter import Meter
 from nvpulse.experiments.acquisition.options import Options
 from nvpulse.experiments.acquisition.plan import Plan
 from nvpulse.experiments.acquisition.schedule import Schedule
-from nvpulse.experiments.acquisition.statistics import Signal
+from nvpulse.experiments.acquisition.statistics import SignalKind
 from nvpulse.experiments.acquisition.tally import Reading, Tally
 from nvpulse.experiments.analysis.stored_fit import stored_fit
 from nvpulse.experiments.protocols import BUILT_IN
@@ -147,7 +147,7 @@ class Measurement:
         self, plan: Plan, batches: tuple[Batch, ...], record: Record, run: RunWriter | None
     ) -> tuple[Tally, float]:
         """With what the `run` holds already, and the seconds that this took."""
-        signal = Signal(record.counts_photons, batches[0].gates.windows, plan.ratios)
+        signal = SignalKind(record.counts_photons, batches[0].gates.windows, plan.ratios)
         columns = SUMS_IN_FORMAT_1 if record.format == 1 else len(SUMS)
         tally, elapsed = Tally(plan.layout, batches, signal, record.repetitions, columns), 0.0
         for stored in run.readings() if run and self.options.resume else ():
@@ -204,8 +204,8 @@ class Measurement:
             return []
         plan, judge = self.plan.trial
         if record.time or record.precision:
-            halves = {"averages": 2, "repetitions": -(-max(main.played) // 2)}
-            record = replace(record, time=None, precision=None, **halves)
+            half = -(-max(main.played) // 2)
+            record = replace(record, time=None, precision=None, averages=2, repetitions=half)
         tally, _ = self._tally(plan, self._trials, record, None)
         schedule = Schedule(tally, record, real_time=not self._detector.is_instant)
         with self._pieces(tally, schedule) as pieces:

@@ -56,7 +56,7 @@ def predict(
         how = dict(record.simulation)
         sample = how.pop("sample")
     if (spins, draws) != (None, None):
-        kept = {key: how[key] for key in ("spins", "size") if key in how}
+        kept: dict[str, Any] = {key: how[key] for key in ("spins", "size") if key in how}
         how = {**(kept if spins is None else {"spins": spins}), "draws": draws}
     loaded = load_sample(sample)
     options = {"averages": 1, "repetitions": _REPETITIONS, "force": True, "progress": progress}

@@ -18,7 +18,7 @@ from nvpulse.sequences.formats.cells import CellReader
 from nvpulse.sequences.formats.labels import (
     DURATION,
     TAU,
-    Settings,
+    StatedTimes,
     one_unit,
     read_settings,
     seconds_in,
@@ -176,7 +176,7 @@ def _describe(reading: Interpretation, entries: list[_Entry]) -> str:
 
 
 def _duration_notes(
-    table: Table, reading: Interpretation, settings: Settings, unit: str | None
+    table: Table, reading: Interpretation, settings: StatedTimes, unit: str | None
 ) -> Iterator[str]:
     times = {"τ": settings.tau, "t90": settings.t90}
     given = [f"{key} = {format_time(time)}" for key, time in times.items() if time is not None]

@@ -15,6 +15,7 @@ Spinor = tuple[NDArray[np.complex128], NDArray[np.complex128]]
 def rotation(across: ArrayLike, along: ArrayLike, phase: ArrayLike = 0.0) -> Spinor:
     """A constant drive that alone would turn by `across` about the axis at `phase`, together with
     a detuning that alone would turn by `along` about z. All three are in radians."""
+    across, along = np.asarray(across), np.asarray(along)
     half = np.hypot(across, along) / 2
     scale = -0.5j * np.sinc(half / np.pi)
     return np.cos(half) + scale * along, scale * across * np.exp(1j * np.asarray(phase))

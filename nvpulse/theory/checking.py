@@ -158,20 +158,7 @@ def check(
 ) -> RuleReport:
     """The eleven decoupling rules over one period, in time linear in the number of frames.
 
-    The sequence's claims are demanded, and so is `ising` if couplings are engineered. A sequence
-    that leaves its claims open is held to the four rules of order 0, and one whose file says
-    `claims = []` to none. A demanded rule fails unless its `ideal` reading is zero.
-
-    Args:
-        sequence: A name, a path, a `Sequence` or a `TimedSequence`.
-        require: Further rules to demand, as a list or separated by commas.
-        strict: Demand that the `best_start` reading, with finite pulses, be zero too.
-        interaction: "nv", "dipolar" or (gx, gy, gz): the form that couplings count in.
-        **timing: As for `timed`.
-
-    Examples:
-        >>> nv.check("dirac2", strict=True)
-        <RuleReport 'dirac2': passed>
+    `nvpulse.check` explains the arguments, and takes a sample and a bench as well.
     """
     native, required = native_couplings(interaction), rule_names(require)
     timed = with_timing(sequence, interaction=native, **timing)

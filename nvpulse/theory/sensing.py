@@ -33,7 +33,7 @@ _LINES = 8
 
 
 @dataclass(frozen=True)
-class Resonance:
+class SensedLine:
     """A signal B·cos(2π·`frequency_hz`·t + `phase_deg`) along z averages to B·`field`.
 
     t counts from the start of the first cycle, and no other phase gives a larger field.
@@ -77,7 +77,7 @@ class Sensing(Plottable):
     field: Vector
     phase_deg: float
     width_hz: float | None
-    harmonics: tuple[Resonance, ...]
+    harmonics: tuple[SensedLine, ...]
     static_field: Vector
 
     @property
@@ -215,7 +215,7 @@ def _lines(spectrum: Spectrum) -> list[tuple[Fraction, Complex]]:
     return lines
 
 
-def _line(frequency: float, response: Complex) -> Resonance:
+def _line(frequency: float, response: Complex) -> SensedLine:
     squared = (response**2).sum()
     # A response that goes round in a circle is equally strong at every phase.
     phase = -np.angle(squared) / 2 if abs(squared) > 1e-12 else 0.0
@@ -223,7 +223,7 @@ def _line(frequency: float, response: Complex) -> Resonance:
     # Half a turn of phase negates the field: prefer it to lean towards (1, 1, 1).
     if next((lean for lean in (field.sum(), *field) if abs(lean) > ZERO), 0) < 0:
         phase, field = phase + np.pi, -field
-    return Resonance(frequency, _vector(field), round(math.degrees(phase), 9) % 360)
+    return SensedLine(frequency, _vector(field), round(math.degrees(phase), 9) % 360)
 
 
 def _width(spectrum: Spectrum, cycles: int, centre: float) -> float | None:

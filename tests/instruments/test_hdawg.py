@@ -23,7 +23,7 @@ from zhinst.toolkit import Session as ToolkitSession
 from nvpulse.compiler import polarization_shots, readout_shot
 from nvpulse.drivers import HDAWG, PortProgram, load_bench
 from nvpulse.drivers.hdawg import layout
-from nvpulse.drivers.hdawg.options import Limits
+from nvpulse.drivers.hdawg.options import HDAWGLimits
 from nvpulse.drivers.hdawg.seqc import CoreProgram
 from nvpulse.errors import InputError, InstrumentError, LimitError
 from nvpulse.experiments.dry_run import rehearse
@@ -121,7 +121,7 @@ def test_a_cache_that_is_counted_as_full_still_fits(scales, seed):
     waves = [Block.constant(n, (2 * k + 2, 0, 0)) for k, n in enumerate(lengths.tolist())]
 
     def overflows(count):
-        pages = CoreProgram("", (tuple(waves[:count]),), False).usage(Limits())[2]
+        pages = CoreProgram("", (tuple(waves[:count]),), False).usage(HDAWGLimits())[2]
         return pages.used > pages.capacity
 
     most = bisect_left(range(1000), True, key=overflows) - 1

@@ -7,7 +7,7 @@ import pytest
 
 import nvpulse as nv
 from nvpulse.experiments.acquisition.schedule import Schedule
-from nvpulse.experiments.acquisition.statistics import Signal, sums_of
+from nvpulse.experiments.acquisition.statistics import SignalKind, sums_of
 from nvpulse.experiments.acquisition.tally import Tally
 from nvpulse.experiments.analysis.fitting import FitFailure
 from nvpulse.experiments.protocols import compare
@@ -29,7 +29,7 @@ def race(plan, t80s, seed, start=1.0):
         for first in range(0, truth.size, 4)
     )
     record = SimpleNamespace(averages=4, repetitions=2_000_000, time=None, precision=None)
-    tally = Tally(plan.layout, batches, Signal(True), record.repetitions)
+    tally = Tally(plan.layout, batches, SignalKind(True), record.repetitions)
     for index, repetitions in Schedule(tally, record, plan.race, real_time=False):
         z = np.outer([*truth[batches[index].points].repeat(3), 1, 1, 1, 1], [1, -1]).ravel()
         light = 3 * repetitions * np.stack([1 - 0.04 * (1 - z) / 2, 1 + 0 * z], axis=-1)

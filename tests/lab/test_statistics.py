@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from nvpulse.experiments.acquisition.statistics import Signal, contrast, normalised, sums_of
+from nvpulse.experiments.acquisition.statistics import SignalKind, contrast, normalised, sums_of
 from nvpulse.experiments.acquisition.tally import Tally
 from nvpulse.experiments.storage.table import SUMS_IN_FORMAT_1
 
@@ -50,7 +50,7 @@ def misses(signal, references, pairs=4, blocks=24, flicker=0.0, rounds=400):
     [(2, 4, False), (2, 0, False), (1, 4, False), (1, 0, False), (1, 0, True)],
 )
 def test_error_bars_cover_the_truth_as_often_as_they_claim(counts, windows, references, ratios):
-    found = misses(Signal(counts, windows, ratios), references)
+    found = misses(SignalKind(counts, windows, ratios), references)
     assert np.mean(np.abs(found) < 1) == pytest.approx(0.683, abs=0.035)
     assert np.std(found) == pytest.approx(1, abs=0.06)
     assert abs(found.mean()) < 0.12
@@ -58,18 +58,18 @@ def test_error_bars_cover_the_truth_as_often_as_they_claim(counts, windows, refe
 
 def test_the_references_noise_is_in_the_error_bars():
     """With a single reference it is over a third of the variance."""
-    assert np.std(misses(Signal(True), references=1)) == pytest.approx(1, abs=0.06)
+    assert np.std(misses(SignalKind(True), references=1)) == pytest.approx(1, abs=0.06)
 
 
 @pytest.mark.parametrize(("pairs", "blocks"), [(1, 3), (12, 2)])
 def test_a_few_blocks_of_volts_still_cover_the_truth(pairs, blocks):
-    found = misses(Signal(False), 0, pairs, blocks, rounds=1500 // pairs)
+    found = misses(SignalKind(False), 0, pairs, blocks, rounds=1500 // pairs)
     assert np.mean(np.abs(found) < 1) == pytest.approx(0.683, abs=0.035)
 
 
 def test_counts_under_a_flickering_laser_get_wider_error_bars():
     """Shot noise alone would be a third of this scatter."""
-    found = misses(Signal(True), 4, flicker=0.03, rounds=200)
+    found = misses(SignalKind(True), 4, flicker=0.03, rounds=200)
     assert np.std(found) == pytest.approx(1, abs=0.08)
 
 
@@ -77,7 +77,7 @@ def test_counts_are_poissonian_in_closed_form():
     values, errors, significance = normalised(
         sums_of(np.array([[[900.0, 1100], [700, 900], [1000, 1000], [600, 1000]]]), 1),
         1,
-        Signal(True),
+        SignalKind(True),
     )
     pair, reference = 1600e-6 + 0.2**2 / 2000, 1600e-6 + 0.4**2 / 2000
     assert values == pytest.approx([0.5])
@@ -86,9 +86,9 @@ def test_counts_are_poissonian_in_closed_form():
 
 
 def test_the_sums_of_format_1_give_the_same_values_and_take_shots_as_independent():
-    gates = measured(np.random.default_rng(1), flipped_shares(0, 1), Signal(False), 2000)
+    gates = measured(np.random.default_rng(1), flipped_shares(0, 1), SignalKind(False), 2000)
     sums = sums_of(gates, 0)
-    new, old = (normalised(s, 0, Signal(False)) for s in (sums, sums[:, :SUMS_IN_FORMAT_1]))
+    new, old = (normalised(s, 0, SignalKind(False)) for s in (sums, sums[:, :SUMS_IN_FORMAT_1]))
     ratios = gates[..., 0].sum(axis=0) / gates[..., 1].sum(axis=0)
     residuals = (gates[..., 0] - ratios * gates[..., 1]) / gates[..., 1].sum(axis=0)
     assert old[0] == pytest.approx(new[0])
@@ -99,14 +99,14 @@ def test_the_sums_of_format_1_give_the_same_values_and_take_shots_as_independent
 def test_the_contrast_is_a_share_of_the_bright_signal():
     sums = sums_of(np.array([[[0.0, 1], [0, 1], [800, 1000], [600, 1000]]]), 1)
     expected = (0.25, np.sqrt(1400e-6 + 0.2**2 / 2000) / 0.8)
-    assert contrast(sums, 1, Signal(True)) == pytest.approx(expected)
-    assert np.isnan(contrast(sums, 0, Signal(True))).all()
+    assert contrast(sums, 1, SignalKind(True)) == pytest.approx(expected)
+    assert np.isnan(contrast(sums, 0, SignalKind(True))).all()
 
 
 def test_an_error_bar_counts_towards_a_precision_only_with_a_clear_contrast():
     batch = SimpleNamespace(shots=4, references=1, seconds=1)
     gates = np.array([[[100.0, 100], [100, 100], [100, 100], [90, 100]]])
-    tally = Tally(None, (batch,), Signal(True), 1)
+    tally = Tally(None, (batch,), SignalKind(True), 1)
     tally.begin(0)
     tally.add(sums_of(gates, 1), 1)
     assert tally.largest_error([0]) == np.inf and "only 0.7 standard" in tally.problems()[0]

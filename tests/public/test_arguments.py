@@ -10,9 +10,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import typer
 
 import nvpulse as nv
 from nvpulse.arguments import blaming_arguments
+from nvpulse.cli.app import _build_app
+from nvpulse.experiments.acquisition.options import SHARED_KEYWORDS
+from nvpulse.experiments.protocols import PROTOCOLS
 from nvpulse.files import builtin_files
 from nvpulse.theory.timing import TIMING_KEYWORDS
 
@@ -27,7 +31,7 @@ CALLS = {
     "compile_sequence": {},
     "convert": {"path": "a.npy", "to": "samples"},
     "diagnose": {},
-    "dry_run": {},
+    "dry_run": {"sequence": "xy4"},
     "emulate": {},
     "explain": {},
     "filter_function": {"frequencies": [1e6]},
@@ -53,6 +57,11 @@ CALLS = {
     "to_samples": {},
     "tune": {"frequency": "5 MHz"},
     "write_starter_files": {"folder": "lab"},
+    "effective_couplings": {},
+    "phase_cycle": {},
+    "compare": {"sequences": ["xy4"], "benches": 1},
+    "repair": {"sequence": "xy4", "require": "chirality", "errors": "none"},
+    "tolerances": {"sequence": "xy4", "tau": "1 us"},
     "xxz": {"lambda_": 0.5},
     "xyz": {"couplings": (0.4, 0.3, 0.3)},
 }
@@ -86,6 +95,92 @@ def test_a_name_a_path_or_a_value_works(name, cli):
     ]
     for forms in itertools.zip_longest(*map(other_forms, kinds)):
         call(name, **{kind: form for kind, form in zip(kinds, forms, strict=True) if form})
+
+
+NOT_RUN = {
+    "add_note": {"run_id": 1, "note": "", "db": "runs.db"},
+    "characterize": {"db": "runs.db"},
+    "connect": {},
+    "doctor": {},
+    "fit": {"kind": "rabi", "trace": "trace.csv"},
+    "fit_curve": {"data": None, "model": abs, "guesses": {}},
+    "load_readings": {"db": "runs.db"},
+    "load_run": {"db": "runs.db"},
+    "plan_shots": {"shots": abs, "values": [1], "axis": "x"},
+    "predict": {"result": None},
+    "recover": {"db": "runs.db"},
+    "register_protocol": {"name": "rabi", "plan": abs},
+    "runs": {"db": "runs.db"},
+    "search": {"gaps": 5},
+    "stop": {},
+    "upload": {},
+    "watch": {"db": "nofolder/runs.db", "browser": False},
+    "write_page": {"result": None, "path": "a.html"},
+}
+"""These need runs or instruments, and work in tests of their own. Here each call is refused."""
+
+
+def test_every_public_function_is_tried():
+    assert {*CALLS, *NOT_RUN} == set(FUNCTIONS)
+
+
+@pytest.mark.parametrize("name", NOT_RUN)
+def test_what_needs_a_run_or_an_instrument_refuses_bad_input_with_our_errors(name, cli):
+    known = parameters(FUNCTIONS[name])
+    given = {k: v for k, v in {"sequence": "xy4", **SMALL}.items() if k in known} | NOT_RUN[name]
+    plain = [key for key, each in known.items() if each.kind is not each.VAR_KEYWORD]
+    for key, junk in itertools.product(plain, (object(), [object()], float("nan"))):
+        try:
+            outcome = FUNCTIONS[name](**given | {key: junk})
+        except nv.NvpulseError:
+            continue
+        except Exception as error:
+            pytest.fail(f"{key}={junk!r}: {error!r}")
+        assert name == "doctor" and not outcome.passed
+
+
+KEYWORDS = {"lambda": "lambda_", "xyz": "couplings", "prepare": "starts", "address": "addresses"}
+FUNCTIONS_OF = {
+    "check": "check explain",
+    "compile": "compile_sequence",
+    "emulate": "serve",
+    "init": "write_starter_files",
+    "list": "library",
+    "note": "add_note",
+    "paper": "timed",
+    "phase-cycle": "phase_cycle load",
+    "plot": "load_run predict",
+    "show": "timed",
+}
+FUNCTIONS_FOR_FLAGS = {"json", "output", "overwrite", "plot", "predict", "watch", "hardware"}
+"""In Python these are calls of their own, like `to_dict`, `plot`, `watch` and `connect`."""
+
+
+def commands(group, words=()):
+    for name, command in group.commands.items():
+        if hasattr(command, "commands"):
+            yield from commands(command, (*words, name))
+        else:
+            yield (*words, name), command
+
+
+def keywords_of(words):
+    if words[0] not in ("run", "sweep"):
+        names = FUNCTIONS_OF.get(words[0], words[0].replace("-", "_")).split()
+        keywords = {key for name in names for key in parameters(FUNCTIONS[name])}
+        return keywords | (set(TIMING_KEYWORDS) if "timing" in keywords else set())
+    own = set(parameters(PROTOCOLS[words[-1]].plan))
+    own |= set(TIMING_KEYWORDS) if own & {"sequence", "sequences"} else set()
+    return {*own, *SHARED_KEYWORDS, *parameters(nv.emulate), *parameters(nv.connect)}
+
+
+def test_each_flag_has_its_keyword():
+    missing = []
+    for words, command in commands(typer.main.get_command(_build_app(""))):
+        flags = {word[2:] for each in command.params for word in each.opts if word[:2] == "--"}
+        wanted = {KEYWORDS.get(flag, flag.replace("-", "_")) for flag in flags}
+        missing += [(*words, key) for key in wanted - FUNCTIONS_FOR_FLAGS - keywords_of(words)]
+    assert missing == []
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -4,11 +4,8 @@ import typer
 
 from nvpulse.cli import options
 from nvpulse.cli.output import console, emit, print_json
-from nvpulse.errors import InputError
-from nvpulse.sequences import SQUARE
-from nvpulse.theory import Scales, check, explain
-from nvpulse.theory.interactions import Interaction, native_couplings
-from nvpulse.theory.timing import timed
+from nvpulse.experiments.checking import check_as_played
+from nvpulse.theory import Scales, explain
 
 
 def command(
@@ -41,19 +38,9 @@ def command(
       nvpulse check droid-60 --require disorder-heisenberg -o sums.png
       nvpulse check droid-r2d2 --lambda 0.5 --sample dense-nv
     """
-    scales = _scales(sample)
-    form = _interaction(interaction, scales)
-    if bench is None:
-        instrument = None
-    else:
-        from nvpulse.drivers import load_bench
-
-        instrument = load_bench(bench)
-    shape = instrument.shape if instrument else SQUARE
-    asked = timed(sequence, shape=shape, interaction=form, **timing.keywords)
-    grid = instrument.on_grid(asked) if instrument else None
-    report = check(grid.timed if grid else asked, require=require, strict=strict, interaction=form)
-    explanation = explain(report, scales=scales, table=table)
+    how = (require, strict, interaction, sample, bench, timing.keywords)
+    report, grid = check_as_played(sequence, *how)
+    explanation = explain(report, scales=_scales(sample), table=table)
     if output is not None:
         explanation.plot(output)
     if grid and as_json:
@@ -70,11 +57,3 @@ def _scales(sample: str | None) -> Scales | None:
     from nvpulse.design.diagnosis import sample_scales
 
     return sample_scales(sample)
-
-
-def _interaction(flag: str | None, scales: Scales | None) -> Interaction:
-    if scales is None:
-        return flag or "nv"
-    if flag and native_couplings(flag) != native_couplings(scales.interaction):
-        raise InputError(f"--interaction differs from that of {scales.name}. Give one of them.")
-    return scales.interaction

@@ -13,7 +13,7 @@ Xxz = Annotated[bool, typer.Option("--xxz", help="Judge by the XXZ error over λ
 
 def command(
     sequence: options.SequenceArgument,
-    timing: design_flags.TimingFlags,
+    timing: design_flags.SampleTimingFlags,
     sample: options.SampleOption = "dense-nv",
     bench: options.OptionalBench = None,
     xxz: Xxz = False,

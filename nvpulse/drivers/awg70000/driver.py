@@ -14,7 +14,7 @@ from qcodes.instrument_drivers.tektronix import (
 
 from nvpulse.compiler import Clocking
 from nvpulse.drivers.awg70000.encoding import SequencerLimits, SeqxUpload, encode
-from nvpulse.drivers.awg70000.models import MODEL_5208, MODEL_70002A, Model
+from nvpulse.drivers.awg70000.models import MODEL_5208, MODEL_70002A, AwgModel
 from nvpulse.drivers.expected import Expected, read_stated
 from nvpulse.drivers.generator import (
     NAME_PREFIX,
@@ -43,7 +43,7 @@ class _SeqxGenerator(TektronixGenerator, TektronixAWG70000Base):
     """`limits` overrides `SequencerLimits`, `output_path` names the analog path to use, and
     `load_timeout` is in seconds."""
 
-    _model: ClassVar[Model]
+    _model: ClassVar[AwgModel]
     _advice_codes = frozenset({552, 553, 554, 555, 556, 559})  # "... recommended" (3-15)
 
     def __init__(

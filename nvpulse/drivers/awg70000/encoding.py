@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from nvpulse.compiler import Waveform, regroup
-from nvpulse.drivers.awg70000.models import Model
+from nvpulse.drivers.awg70000.models import AwgModel
 from nvpulse.drivers.awg70000.seqx import Step, write_seqx
 from nvpulse.drivers.generator import Dac, PortProgram, Upload, Usage, dac_note, over_capacity
 from nvpulse.errors import LimitError
@@ -54,7 +54,7 @@ class _Subsequence:
 _Part = Waveform | _Subsequence
 
 
-def encode(program: PortProgram, model: Model, limits: SequencerLimits) -> SeqxUpload:
+def encode(program: PortProgram, model: AwgModel, limits: SequencerLimits) -> SeqxUpload:
     ports = [_channel_and_marker(port) for port in program.ports]
     channels = sorted({channel for channel, _ in ports})
     shots = [list(_parts(shot, limits)) for shot in program.shots]

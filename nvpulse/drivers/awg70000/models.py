@@ -13,7 +13,7 @@ _INTERNAL_CLOCKS = frozenset({"INT", "EFIX", "EVAR"})
 
 
 @dataclass(frozen=True)
-class Model:
+class AwgModel:
     """`peak` is in volts and `fastest` in S/s. `paths` pass DC; the first is the usual one.
 
     `plain_dac` has the headers that change how a sample is converted, with their plain values.
@@ -73,7 +73,7 @@ class Model:
             yield TRIGGER_LEVEL
 
 
-MODEL_70002A = Model(2, 2, 10, 0.25, 25 * 10**9, ("DIR", "DCA"), 0)
-MODEL_5208 = Model(
+MODEL_70002A = AwgModel(2, 2, 10, 0.25, 25 * 10**9, ("DIR", "DCA"), 0)
+MODEL_5208 = AwgModel(
     8, 4, 16, 0.75, 25 * 10**8, ("DCHB", "DCHV"), "NONE", (("DMODe", "NRZ"), ("DDR", 0))
 )

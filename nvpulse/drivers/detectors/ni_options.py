@@ -21,7 +21,7 @@ _ROUNDING = 1 - 1e-9
 
 
 @dataclass(frozen=True)
-class Family:
+class CardFamily:
     """Samples a second on one analog channel; values a second from a counter, and its FIFO."""
 
     sample_rate: float
@@ -32,18 +32,18 @@ class Family:
 
 # Analog rates of the X Series are from its manual, table 4-5. The others are unconfirmed.
 _FAMILIES = {
-    "621[26]": Family(400e3, 2e6, 1023),
-    "621.": Family(250e3, 2e6, 1023),
-    "622.": Family(250e3, 380e3, 2),
-    "625.": Family(1.25e6, 380e3, 2),
-    "628.": Family(625e3, 380e3, 2),
-    "632.": Family(250e3, 2e6, 127),
-    "634[69]": Family(500e3, 2e6, 127, is_multiplexed=False),
-    "634.": Family(500e3, 2e6, 127),
-    "635[68]": Family(1.25e6, 2e6, 127, is_multiplexed=False),
-    "635.": Family(1.25e6, 2e6, 127),
-    "636[68]": Family(2e6, 2e6, 127, is_multiplexed=False),
-    "636.": Family(2e6, 2e6, 127),
+    "621[26]": CardFamily(400e3, 2e6, 1023),
+    "621.": CardFamily(250e3, 2e6, 1023),
+    "622.": CardFamily(250e3, 380e3, 2),
+    "625.": CardFamily(1.25e6, 380e3, 2),
+    "628.": CardFamily(625e3, 380e3, 2),
+    "632.": CardFamily(250e3, 2e6, 127),
+    "634[69]": CardFamily(500e3, 2e6, 127, is_multiplexed=False),
+    "634.": CardFamily(500e3, 2e6, 127),
+    "635[68]": CardFamily(1.25e6, 2e6, 127, is_multiplexed=False),
+    "635.": CardFamily(1.25e6, 2e6, 127),
+    "636[68]": CardFamily(2e6, 2e6, 127, is_multiplexed=False),
+    "636.": CardFamily(2e6, 2e6, 127),
 }
 
 
@@ -74,7 +74,7 @@ class CardOptions(DetectorOptions):
         return found[0] if found else ""
 
     @property
-    def family(self) -> Family:
+    def family(self) -> CardFamily:
         return next(each for key, each in _FAMILIES.items() if re.fullmatch(key, self.number))
 
     @property

@@ -26,7 +26,13 @@ from nvpulse.drivers.generator import (
     require_sample_rate,
 )
 from nvpulse.drivers.hdawg.encoding import CLOCK, Nodes, Port, SeqcUpload, encode, samples
-from nvpulse.drivers.hdawg.options import GRANULE, Limits, lab_settings, read_address, read_options
+from nvpulse.drivers.hdawg.options import (
+    GRANULE,
+    HDAWGLimits,
+    lab_settings,
+    read_address,
+    read_options,
+)
 from nvpulse.drivers.hdawg.seqc import CoreProgram
 from nvpulse.errors import InputError, InstrumentError
 from nvpulse.extras import import_extra
@@ -172,7 +178,7 @@ class HDAWG(PulseGenerator, Instrument):
         yield self._examine_clock()
         yield Finding(
             "limits",
-            "ME" in options or self.options.limits.memory_samples <= Limits().memory_samples,
+            "ME" in options or self.options.limits.memory_samples <= HDAWGLimits().memory_samples,
             f"it has {'' if 'ME' in options else 'no '}memory extension",
             "Leave limits.memory_samples out of the bench file",
         )

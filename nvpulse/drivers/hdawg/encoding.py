@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from nvpulse.drivers.generator import Dac, PortProgram, Upload, dac_note, over_capacity
 from nvpulse.drivers.hdawg.layout import lay_out
-from nvpulse.drivers.hdawg.options import Limits, Options
+from nvpulse.drivers.hdawg.options import HDAWGLimits, HDAWGOptions
 from nvpulse.drivers.hdawg.seqc import CoreProgram
 from nvpulse.errors import LimitError, Violation
 from nvpulse.timeline import Block, Item, Timeline
@@ -52,7 +52,7 @@ class SeqcUpload(Upload):
     outputs: Nodes
 
 
-def encode(program: PortProgram, options: Options) -> SeqcUpload:
+def encode(program: PortProgram, options: HDAWGOptions) -> SeqcUpload:
     ports = [Port.named(name) for name in program.ports]
     waves = [row for row, port in enumerate(ports) if port.is_wave]
     blocks = {block for shot in program.shots for block, _ in shot.blocks()}
@@ -96,12 +96,12 @@ def samples(wave: Block) -> NDArray[np.int16]:
 
 
 @lru_cache(maxsize=4096)
-def _laid_out(shot: Timeline, limits: Limits) -> tuple[Item, ...]:
+def _laid_out(shot: Timeline, limits: HDAWGLimits) -> tuple[Item, ...]:
     """Shots that do not fit in one upload are encoded again in halves, and gates recur."""
     return lay_out(shot, limits)
 
 
-def _unawaitable(program: PortProgram, options: Options) -> Iterator[Violation]:
+def _unawaitable(program: PortProgram, options: HDAWGOptions) -> Iterator[Violation]:
     if not program.triggered:
         return
     if options.trigger_input > _SURE_TRIGGER_INPUTS:
@@ -128,7 +128,7 @@ def _coded(block: Block, ports: list[Port], core: int, full_scale: float) -> Blo
 
 
 def _settings(
-    program: PortProgram, ports: list[Port], output_range: Fraction, options: Options
+    program: PortProgram, ports: list[Port], output_range: Fraction, options: HDAWGOptions
 ) -> Iterator[tuple[str, float]]:
     """Everything that another program may have left in a state that changes the output."""
     yield CLOCK, float(1 / program.tick)

@@ -10,7 +10,7 @@ from itertools import groupby
 import numpy as np
 
 from nvpulse.compiler import Waveform, regroup
-from nvpulse.drivers.hdawg.options import GRANULE, Limits
+from nvpulse.drivers.hdawg.options import GRANULE, HDAWGLimits
 from nvpulse.timeline import Block, Item, Repeat, Timeline
 
 # The compiler keeps 32 bits of a count or a length, and drops the rest without a word.
@@ -22,7 +22,7 @@ _LONGEST_SPLIT_ZERO = 2**19 - 16  # the vendor's LabOne Q plays no more at once,
 _SHORT_LEVEL, _MOST_SHORT_LEVELS, _LONG_LEVEL = 512, 16, 2**14
 
 
-def lay_out(shot: Timeline, limits: Limits) -> tuple[Item, ...]:
+def lay_out(shot: Timeline, limits: HDAWGLimits) -> tuple[Item, ...]:
     """The same signal, in plays of at least `gapless_samples` and of whole granules."""
     shortest = limits.gapless_samples
     zeros = _LONGEST_SPLIT_ZERO - shortest if limits.split_zeros else _LONGEST_ZERO

@@ -34,7 +34,7 @@ def _is_a_threshold(volts: Fraction) -> Fraction:
     return volts
 
 
-class Limits(Schema):
+class HDAWGLimits(Schema):
     """Of each core. Nothing shorter than `gapless_samples` is played, so the sequencer keeps up."""
 
     gapless_samples: int = Field(default=128, ge=32, le=4096, multiple_of=GRANULE)
@@ -43,14 +43,14 @@ class Limits(Schema):
     split_zeros: bool = False
 
 
-class Options(Schema):
+class HDAWGOptions(Schema):
     model: Literal["HDAWG4", "HDAWG8"] = "HDAWG8"
     output_range: Annotated[Fraction, quantity("V"), AfterValidator(_is_a_range)] | None = None
     trigger_input: int = Field(1, ge=1, le=8)
     trigger_level: Annotated[Fraction, quantity("V"), AfterValidator(_is_a_threshold)] = Fraction(1)
     interface: Literal["1GbE", "USB"] | None = None
     timeout: Annotated[float, BeforeValidator(lambda value: parse_timeout(value))] = 30
-    limits: Limits = Limits()
+    limits: HDAWGLimits = HDAWGLimits()
     settings: dict[str, Any] = Field(default_factory=dict)
 
     @property
@@ -73,9 +73,9 @@ def lab_settings(waves: Iterable[int], marks: Iterable[int]) -> Iterator[Expecte
         yield neutral(f"triggers/out/{channel}/delay", 0, _DELAY_STEP)
 
 
-def read_options(init: Init) -> Options:
+def read_options(init: Init) -> HDAWGOptions:
     table = {key: value for key, value in init.items() if key not in _NOT_OPTIONS}
-    options = validate(Options, table, "init")
+    options = validate(HDAWGOptions, table, "init")
     if options.trigger_input > options.channels:
         raise InputError(f"init, trigger_input: an {options.model} has Trig 1 to 4.")
     channels = range(options.channels)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from nvpulse.drivers.generator import Usage
 from nvpulse.drivers.hdawg.layout import is_silent
-from nvpulse.drivers.hdawg.options import Limits
+from nvpulse.drivers.hdawg.options import HDAWGLimits
 from nvpulse.timeline import Block, Item, Repeat
 
 _INSTRUCTIONS = 16384
@@ -49,7 +49,7 @@ class CoreProgram:
             lines += self._statements(shot, "  ")
         return "\n".join([*lines, "}", ""])
 
-    def usage(self, limits: Limits) -> tuple[Usage, ...]:
+    def usage(self, limits: HDAWGLimits) -> tuple[Usage, ...]:
         """Upper bounds on what the vendor's compiler makes of it, found without that compiler."""
         lengths = [block.length for block in self.waves]
         setup = 8 + 3 * len(lengths) + 2 * self.triggered * len(self.shots)

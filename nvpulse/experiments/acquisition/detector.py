@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from qcodes.parameters import ParameterBase
 
-from nvpulse.drivers import Bench, Rig
+from nvpulse.drivers import Rig
+from nvpulse.drivers.bench_file import BenchFile
 from nvpulse.drivers.detectors.detector import GatedDetector
 from nvpulse.drivers.detectors.gates import Gates
 from nvpulse.drivers.ownership import Stopped
@@ -167,7 +168,7 @@ class Detector:
         return values.reshape(-1, *shape)
 
 
-def require_detector(bench: Bench) -> str:
+def require_detector(bench: BenchFile) -> str:
     if bench.settings.detector is None:
         raise InputError(
             f"Bench {bench.name} names no detector. Add `detector: INSTRUMENT.PARAMETER` to its "

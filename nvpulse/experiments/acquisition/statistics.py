@@ -19,7 +19,7 @@ _FALSE_EXCESS = 1e-4
 
 
 @dataclass(frozen=True)
-class Signal:
+class SignalKind:
     """What a detector gives: photons or not, in 2 `windows`, or in 1 without a reference.
 
     With `ratios`, the value of a pair is its first signal over its second.
@@ -51,7 +51,7 @@ def sums_of(blocks: Reals, references: int, *, ratios: bool = False) -> Reals:
     return np.stack([term.sum(axis=0) for term in terms], axis=-1)
 
 
-def differences(sums: Reals, references: int, signal: Signal) -> tuple[Reals, Reals]:
+def differences(sums: Reals, references: int, signal: SignalKind) -> tuple[Reals, Reals]:
     """For each pair of shots, the difference of signal over light, and its variance."""
     with np.errstate(divide="ignore", invalid="ignore"):
         if signal.counts_photons:
@@ -61,7 +61,7 @@ def differences(sums: Reals, references: int, signal: Signal) -> tuple[Reals, Re
     return (value + 1 if signal.ratios else value), variance
 
 
-def normalised(sums: Reals, references: int, signal: Signal) -> tuple[Reals, Reals, float]:
+def normalised(sums: Reals, references: int, signal: SignalKind) -> tuple[Reals, Reals, float]:
     """Values and standard errors, divided by the last `references` pairs' mean difference.
 
     The third result is that mean in units of its own error: infinite if there are no references.
@@ -76,7 +76,7 @@ def normalised(sums: Reals, references: int, signal: Signal) -> tuple[Reals, Rea
         return _finite(scaled), _finite(error), float(contrast / np.sqrt(contrast_variance))
 
 
-def contrast(sums: Reals, references: int, signal: Signal) -> tuple[float, float]:
+def contrast(sums: Reals, references: int, signal: SignalKind) -> tuple[float, float]:
     """(bright − dark)/bright of the references, and its error. NaN if there are none."""
     if not references:
         return np.nan, np.nan
@@ -114,7 +114,7 @@ class _Pairs:
 _SIGNS = np.array([[1.0], [-1.0]])
 
 
-def _of_photons(pairs: _Pairs, references: int, signal: Signal) -> tuple[Reals, Reals]:
+def _of_photons(pairs: _Pairs, references: int, signal: SignalKind) -> tuple[Reals, Reals]:
     """Poissonian, unless the blocks clearly scatter by more, as under a flickering laser."""
     # One reference for both shots halves the variance.
     light = pairs.light.mean(axis=0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nvpulse.experiments.acquisition.batches import Batch
-from nvpulse.experiments.acquisition.statistics import Signal, normalised
+from nvpulse.experiments.acquisition.statistics import SignalKind, normalised
 from nvpulse.experiments.storage.table import AVERAGES, SUMS, Data
 from nvpulse.types import Reals
 
@@ -34,7 +34,7 @@ class Tally:
         self,
         layout: Data,
         batches: tuple[Batch, ...],
-        signal: Signal,
+        signal: SignalKind,
         repetitions: int,
         columns: int = len(SUMS),
     ) -> None:

@@ -95,7 +95,9 @@ def effective_couplings(
     nominal, mean = np.array(nominal_couplings(cycle, loaded)), each.mean(axis=0)
     strength = mean.sum() / nominal.sum() if abs(nominal.sum()) > 1e-6 else None
     return Couplings(
-        *(_triple(values) for values in (nominal, mean, each.std(axis=0))),
+        nominal=_triple(nominal),
+        effective=_triple(mean),
+        spread=_triple(each.std(axis=0)),
         lambda_nominal=_anisotropy(nominal, loaded),
         lambda_effective=_anisotropy(mean / (strength or 1), loaded),
         strength=strength and float(strength),

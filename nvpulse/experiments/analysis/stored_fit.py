@@ -26,7 +26,7 @@ def restored_fit(stored: Mapping[str, Any]) -> Fit:
     try:
         return Fit(
             {
-                name: Estimate(*np.array([value, error], dtype=float).tolist(), str(unit))
+                name: Estimate(_number(value), _number(error), str(unit))
                 for name, (value, error, unit) in stored["estimates"].items()
             },
             tuple(
@@ -38,3 +38,7 @@ def restored_fit(stored: Mapping[str, Any]) -> Fit:
         )
     except (AttributeError, KeyError, TypeError, ValueError):
         return Fit(problem="the stored fit is damaged. Register the protocol to fit again.")
+
+
+def _number(stored: float | None) -> float:
+    return np.nan if stored is None else float(stored)

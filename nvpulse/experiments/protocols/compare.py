@@ -94,7 +94,7 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Decay:
+class Contender:
     """One candidate's mean polarization, up to its first point that is not measured.
 
     `own` is each point's own variance. `shared` is the error that the references give to all the
@@ -134,13 +134,13 @@ class Decay:
         return min(self.crossing(-_RANGE), reached), self.crossing(_RANGE)
 
 
-def decays(data: Data) -> Iterator[Decay]:
+def decays(data: Data) -> Iterator[Contender]:
     values, errors = data.rows()
     variance = (errors**2 / (1 + values**2 / FEWEST_REFERENCES)).mean(axis=0)
     for time, mean, each in zip(data["time"], values.mean(axis=0), variance, strict=True):
         known = slice(int(np.cumprod(np.isfinite(mean + each)).sum()))
         shared = np.abs(mean[known]) * np.sqrt(each[known] / FEWEST_REFERENCES)
-        yield Decay(time[known], mean[known], each[known] / len(values), shared)
+        yield Contender(time[known], mean[known], each[known] / len(values), shared)
 
 
 def still_wanted(data: Data) -> list[int]:
@@ -187,7 +187,7 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
     )
 
 
-def _entry(name: str, curve: Decay, periods: Reals) -> dict[str, Any]:
+def _entry(name: str, curve: Contender, periods: Reals) -> dict[str, Any]:
     t80, (least, most) = curve.crossing(), curve.range
     entry = {"name": name, "t80": None, "error": None, "at_least": least}
     if not 0 < t80 < math.inf:
@@ -200,7 +200,7 @@ def _entry(name: str, curve: Decay, periods: Reals) -> dict[str, Any]:
     return entry | {"t80": t80, "error": error}
 
 
-def _why_open(entry: Mapping[str, Any], curve: Decay) -> str:
+def _why_open(entry: Mapping[str, Any], curve: Contender) -> str:
     if not curve.crossing():
         return f"{entry['name']} begins below 0.8, so it has no T80."
     reached = format_time(curve.time[-1], 3)

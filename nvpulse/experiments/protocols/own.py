@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
 from traceback import extract_tb
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -108,8 +108,10 @@ def _on_clock(
 
 def _channels(given: object) -> dict[str, Pair]:
     named = given if isinstance(given, Mapping) else {"signal": given}
-    pairs = {k: (parts.BRIGHT, v) if isinstance(v, Shot) else v for k, v in named.items()}
-    for pair in pairs.values() or [given]:
+    pairs: dict[str, Any] = {
+        k: (parts.BRIGHT, v) if isinstance(v, Shot) else v for k, v in named.items()
+    }
+    for pair in pairs.values() or [cast(Any, given)]:
         is_pair = isinstance(pair, tuple | list) and len(pair) == 2
         if not (is_pair and all(isinstance(shot, Shot) for shot in pair)):
             raise InputError(

@@ -58,7 +58,7 @@ class RunSummary:
         return asdict(self) | written | {"sequences": list(self.sequences)}
 
 
-class Entry:
+class RunEntry:
     """A run's row of the index. Whatever costs a further query is found only when asked for."""
 
     def __init__(self, connection: Reader, row: dict[str, Any], experiment: tuple[str, str]):
@@ -135,7 +135,7 @@ class Entry:
         return dict(zip(names, found, strict=True)) if found else {}
 
 
-def entries(connection: Reader, run_id: int | None = None) -> Iterator[Entry]:
+def entries(connection: Reader, run_id: int | None = None) -> Iterator[RunEntry]:
     """The runs that nvpulse made, newest first; or the one with `run_id`, if there is one."""
     present = columns(connection, "runs")
     if "nvpulse_format" not in present:
@@ -151,7 +151,7 @@ def entries(connection: Reader, run_id: int | None = None) -> Iterator[Entry]:
     bounds = (0, 2**62) if run_id is None else (min(max(int(run_id), 0), 2**62),) * 2
     for values in connection.execute(query, bounds):
         row = dict(zip(INDEXED, values, strict=True))
-        yield Entry(connection, row, experiments.get(row["exp_id"], ("", "")))
+        yield RunEntry(connection, row, experiments.get(row["exp_id"], ("", "")))
 
 
 def last_step(connection: sqlite3.Connection, guid: str) -> int:

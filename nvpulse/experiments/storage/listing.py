@@ -10,7 +10,7 @@ from typing import Any
 
 from nvpulse.display import Displayable
 from nvpulse.errors import InputError, quote, suggest
-from nvpulse.experiments.storage.catalogue import STATES, Entry, RunSummary, entries
+from nvpulse.experiments.storage.catalogue import STATES, RunEntry, RunSummary, entries
 from nvpulse.experiments.storage.connection import DEFAULT_DATABASE, open_database
 from nvpulse.units import whole_number
 
@@ -98,7 +98,7 @@ def _tests(
     note: str | None,
     state: str | None,
     hardware: bool | None,
-) -> Iterator[Callable[[Entry], bool]]:
+) -> Iterator[Callable[[RunEntry], bool]]:
     """The cheap ones first."""
     texts = {"--protocol": protocol, "--sequence": sequence, "--note": note, "--state": state}
     for flag, text in texts.items():
@@ -130,7 +130,7 @@ def _bare(name: str) -> str:
 
 def _date_tests(
     date: Moment | None, since: Moment | None, until: Moment | None
-) -> Iterator[Callable[[Entry], bool]]:
+) -> Iterator[Callable[[RunEntry], bool]]:
     start, end = (-float("inf"), float("inf")) if date is None else _period(date, "--date")
     if start == end:
         raise InputError("--date takes a day or a month. For a time or an age, use --since.")

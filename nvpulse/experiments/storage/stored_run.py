@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from nvpulse.errors import InputError
-from nvpulse.experiments.storage.catalogue import Entry, entries
+from nvpulse.experiments.storage.catalogue import RunEntry, entries
 from nvpulse.experiments.storage.connection import Reader, columns, open_database, quoted
 from nvpulse.experiments.storage.record import FIELDS, FORMAT, Record
 from nvpulse.experiments.storage.table import SUMS_IN_FORMAT_1, Data, Quantity
@@ -34,7 +34,7 @@ class StoredReading:
 class StoredRun:
     """One stored run, while its database is open."""
 
-    def __init__(self, connection: Reader, entry: Entry) -> None:
+    def __init__(self, connection: Reader, entry: RunEntry) -> None:
         self._connection, self.entry, self.run_id = connection, entry, entry.run_id
         self.unsaved = entry.unsaved()
         cursor = connection.execute("SELECT * FROM runs WHERE run_id = ?", (self.run_id,))
@@ -111,7 +111,7 @@ class StoredRun:
         yield from sorted(waiting.items())
 
 
-def find_entry(connection: Reader, run_id: int | None) -> Entry:
+def find_entry(connection: Reader, run_id: int | None) -> RunEntry:
     """By its id, or the newest."""
     if not isinstance(run_id, Integral | None):
         raise InputError(f"A run's id is a whole number, not {run_id!r}. Name a database with db=.")

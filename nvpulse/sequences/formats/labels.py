@@ -48,7 +48,7 @@ class Label:
 
 
 @dataclass(frozen=True)
-class Settings:
+class StatedTimes:
     """What a file says beside its numbers."""
 
     unit: str | None = None
@@ -116,7 +116,7 @@ def one_unit(*claims: tuple[str | None, str]) -> str | None:
     return stated[0][0] if stated else None
 
 
-def read_settings(remarks: Iterable[str]) -> Settings:
+def read_settings(remarks: Iterable[str]) -> StatedTimes:
     """`durations in ns`, `tau = 50 ns` and `t90 (ns), 12`, from titles and comments."""
     units: list[tuple[str, str]] = []
     times: dict[str, Fraction] = {}
@@ -132,7 +132,7 @@ def read_settings(remarks: Iterable[str]) -> Settings:
             text = setting.sub(";", text)  # its unit is not that of the durations
         _refuse_bare_settings(text)
         units += [(unit, f"the text {quote(remark)}") for unit in _STATED_UNIT.findall(text)]
-    return Settings(one_unit(*units), times.get(TAU), times.get("t90"))
+    return StatedTimes(one_unit(*units), times.get(TAU), times.get("t90"))
 
 
 def _refuse_bare_settings(text: str) -> None:

@@ -16,7 +16,7 @@ from nvpulse.files.numerals import cell_text, plain_number, snap
 from nvpulse.files.tables import Table
 from nvpulse.sequences.formats.segments import (
     Record,
-    Segment,
+    TimedSegment,
     find_header,
     from_segments,
     records,
@@ -117,9 +117,9 @@ def _sequence(rows: list[Record], notes: list[str]) -> Sequence:
             own = _snapped_time(exact(math.pi / 2 / rate))
             t90 = t90 if t90 and abs(own - t90) <= 2 * _NOISE * t90 else own
             pulse = _pulse(90 * duration / t90, phase, place)
-            segments.append(Segment(place, t90 * pulse.angle / 90, pulse))
+            segments.append(TimedSegment(place, t90 * pulse.angle / 90, pulse))
         elif duration:
-            segments.append(Segment(place, duration))
+            segments.append(TimedSegment(place, duration))
     if len(segments) < len(rows):
         notes.append(f"{len(rows) - len(segments):,} segments take no time and do nothing.")
     written = [float(row["duration"]) for _, row in rows if row["duration"]]

@@ -6,7 +6,7 @@ from nvpulse.errors import InputError
 from nvpulse.files.numerals import snap
 from nvpulse.files.tables import Table
 from nvpulse.sequences.formats.segments import (
-    Segment,
+    TimedSegment,
     find_header,
     from_segments,
     records,
@@ -55,16 +55,16 @@ def from_table(table: Table) -> Sequence | None:
         if t90 is None or abs(duration * 90 / angle - t90) > 10 * _NOISE * t90:
             t90 = duration * 90 / angle
         segments += _gap(place, now, start, "starts before the cycle, or inside the pulse before")
-        segments.append(Segment(place, t90 * angle / 90 * _NANO, pulse))
+        segments.append(TimedSegment(place, t90 * angle / 90 * _NANO, pulse))
         now = start + duration
     segments += _gap(rows[-1][0], now, cycle, "ends after cycle_ns")
     return from_segments(segments, notes)
 
 
-def _gap(place: str, start: Fraction, end: Fraction, fault: str) -> list[Segment]:
+def _gap(place: str, start: Fraction, end: Fraction, fault: str) -> list[TimedSegment]:
     noise = abs(end) * Fraction(_NOISE)
     if end < start - noise:
         raise InputError(f"{place}: the pulse {fault}. List the pulses in order, without overlap.")
     if end <= start + noise:
         return []
-    return [Segment(place, snap(end - start, float(noise / (end - start))) * _NANO)]
+    return [TimedSegment(place, snap(end - start, float(noise / (end - start))) * _NANO)]

@@ -19,7 +19,7 @@ Record = tuple[str, dict[str, Fraction]]
 
 
 @dataclass(frozen=True)
-class Segment:
+class TimedSegment:
     """A stretch of constant drive, in seconds. A gap has no `pulse`."""
 
     place: str
@@ -27,7 +27,7 @@ class Segment:
     pulse: Pulse | None = None
 
 
-def from_segments(segments: list[Segment], notes: Iterable[str] = ()) -> Sequence:
+def from_segments(segments: list[TimedSegment], notes: Iterable[str] = ()) -> Sequence:
     """The sequence whose own τ (the shortest gap) and t90 give back every duration."""
     refuse_too_many(len(segments), "segments")
     for segment in segments:
@@ -102,7 +102,7 @@ def _columns(
     return columns
 
 
-def _one_t90(segments: list[Segment]) -> Fraction | None:
+def _one_t90(segments: list[TimedSegment]) -> Fraction | None:
     rates = [(s.place, s.duration * 90 / s.pulse.angle) for s in segments if s.pulse]
     for place, t90 in rates:
         if t90 != rates[0][1]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.constants import elementary_charge
 
-from nvpulse.types import Reals
+from nvpulse.types import Integers, Reals
 
 PUMPING_TIME = 500e-9
 """Seconds of light in which the spins lose 1/e of their state."""
@@ -44,7 +44,7 @@ class Light:
         if math.isclose(response, PUMPING_TIME, rel_tol=1e-6):  # the formula below is 0/0 there
             response *= 1 + 2e-6
 
-        def own(k: Reals, since: Reals) -> Reals:
+        def own(k: Integers, since: Reals) -> Reals:
             """What pulse k alone leaves, `since` seconds after it came on."""
             lit = np.minimum(since, self._lengths[k])
             fading, pumped = np.exp(-lit / response), np.exp(-lit / PUMPING_TIME)
@@ -65,11 +65,11 @@ class Light:
     def _lengths(self) -> Reals:
         return self.pulses[:, 1] - self.pulses[:, 0]
 
-    def _locate(self, times: Reals) -> tuple[Reals, Reals, Reals]:
+    def _locate(self, times: Reals) -> tuple[Reals, Integers, Reals]:
         """The pass, the last pulse that has begun, and the time since then."""
         ons = self.pulses[:, 0] - self.pulses[0, 0]
         passes, within = np.divmod(times - self.pulses[0, 0], self.duration)
-        index = np.searchsorted(ons, within, side="right") - 1
+        index = np.asarray(np.searchsorted(ons, within, side="right") - 1)
         return passes, index, within - ons[index]
 
     def _integral(self, times: Reals) -> Reals:

@@ -10,7 +10,7 @@ from nvpulse.simulators.executor import Executor
 from nvpulse.simulators.spins import size
 from nvpulse.simulators.spins.engines.choice import BOX_SPINS, MOST_SPINS_OF, configure
 from nvpulse.simulators.spins.engines.job import Problem
-from nvpulse.simulators.spins.estimate import Estimate
+from nvpulse.simulators.spins.estimate import SizedAverage
 from nvpulse.simulators.spins.keys import MOST_DRAWS
 from nvpulse.simulators.spins.numerics import Numerics
 from nvpulse.types import Progress
@@ -24,12 +24,12 @@ _FEWEST_DRAWS = 16
 
 
 def refine(
-    estimate: Estimate,
-    make_estimate: Callable[[Problem], Estimate],
+    estimate: SizedAverage,
+    make_estimate: Callable[[Problem], SizedAverage],
     numerics: Numerics,
     executor: Executor,
     progress: Progress | None,
-) -> Estimate:
+) -> SizedAverage:
     """The first estimate that meets the accuracy, or else the best that could be afforded."""
     accuracy, best = float(numerics.accuracy or 1), estimate
     while True:
@@ -45,7 +45,7 @@ def refine(
 
 
 def _add_draws(
-    estimate: Estimate, accuracy: float, executor: Executor, progress: Progress | None
+    estimate: SizedAverage, accuracy: float, executor: Executor, progress: Progress | None
 ) -> None:
     """Until the accuracy is met, or it is clear that the error of size is in the way."""
     while True:
@@ -66,7 +66,7 @@ def _add_draws(
         estimate.extend(wanted, executor, progress)
 
 
-def _larger(estimate: Estimate, numerics: Numerics, accuracy: float) -> Problem | None:
+def _larger(estimate: SizedAverage, numerics: Numerics, accuracy: float) -> Problem | None:
     """The next calculation that has a chance of meeting the accuracy."""
     now, engine = estimate.main.problem, numerics.engine
     if now.geometry == "isolated" or estimate.largest_size_error < accuracy / 2:

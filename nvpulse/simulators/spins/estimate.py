@@ -14,7 +14,7 @@ from nvpulse.simulators.spins.engines.job import Problem
 from nvpulse.types import Progress, Reals
 
 
-class Estimate:
+class SizedAverage:
     """The `main` average of a problem, and those of other sizes on the same draws.
 
     If the runs are curves against time, `cycles` holds the count of each of their points.

@@ -13,7 +13,7 @@ from nvpulse.simulators.spins.draws import Geometry
 from nvpulse.simulators.spins.drive import Run
 from nvpulse.simulators.spins.engines.choice import configure
 from nvpulse.simulators.spins.engines.job import Problem
-from nvpulse.simulators.spins.estimate import Estimate
+from nvpulse.simulators.spins.estimate import SizedAverage
 from nvpulse.simulators.spins.numerics import Numerics
 from nvpulse.simulators.spins.sample import SampleLike
 from nvpulse.types import Progress, Reals
@@ -94,7 +94,7 @@ def solve(
         return Evolution(*nothing, geometry=problem.geometry)
     with open_executor(numerics.scheduler) as executor:
         make_estimate = partial(
-            Estimate, runs=runs, group=group, cycles=cycles, with_size_error=numerics.size_error
+            SizedAverage, runs=runs, group=group, cycles=cycles, with_size_error=numerics.size_error
         )
         estimate = make_estimate(problem)
         estimate.extend(problem.draws, executor, progress)

@@ -152,7 +152,8 @@ def _smoothed(waveform: Waveform, sigma: float) -> Waveform:
     jumps, reach = rates - np.roll(rates, 1), _CUTS_IN_SIGMAS * sigma
     # Edges of the neighbouring cycles count too.
     laps = np.arange(-(more := math.ceil(8 * sigma / whole)), more + 1)
-    edges, jumps = (laps[:, None] * whole + starts).ravel(), np.tile(jumps, len(laps))
+    edges = np.ravel(laps[:, None] * whole + starts)
+    jumps = np.concatenate([jumps] * len(laps))
     lengths, areas = [], []
     for start, duration, rate in zip(starts, durations, rates, strict=True):
         inside = reach[reach < 0.45 * duration]

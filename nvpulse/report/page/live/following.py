@@ -14,7 +14,7 @@ from typing import Any
 
 from nvpulse.errors import InputError, quote
 from nvpulse.experiments.result import Result
-from nvpulse.experiments.storage.catalogue import Entry, entries, last_step, local_time
+from nvpulse.experiments.storage.catalogue import RunEntry, entries, last_step, local_time
 from nvpulse.experiments.storage.connection import Reader, columns, open_database
 from nvpulse.experiments.storage.stored_run import StoredRun, find_entry
 from nvpulse.report.page.live import content
@@ -140,7 +140,7 @@ def _changes(connection: Reader, guid: str) -> int:
     return last_step(connection, guid) + (connection.execute(query, (guid,)).fetchone()[0] or 0)
 
 
-def _matches(entry: Entry, words: list[str]) -> bool:
+def _matches(entry: RunEntry, words: list[str]) -> bool:
     if not words:
         return True
     kind = "hardware" if entry.hardware else "emulated"
