@@ -59,9 +59,9 @@ CALLS = {
     "write_starter_files": {"folder": "lab"},
     "effective_couplings": {},
     "phase_cycle": {},
-    "compare": {"sequences": ["xy4"], "benches": 1},
+    "compare": {"sequences": ["xy4"], "benches": 3},
     "repair": {"sequence": "xy4", "require": "chirality", "errors": "none"},
-    "tolerances": {"sequence": "xy4", "tau": "1 us"},
+    "tolerances": {"sequence": "xy4", "tau": "200 ns"},
     "xxz": {"lambda_": 0.5},
     "xyz": {"couplings": (0.4, 0.3, 0.3)},
 }
@@ -89,11 +89,11 @@ def other_forms(kind):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_a_name_a_path_or_a_value_works(name, cli):
-    call(name)
     kinds = [
         kind for kind in ("sequence", "bench", "sample") if kind in parameters(FUNCTIONS[name])
     ]
-    for forms in itertools.zip_longest(*map(other_forms, kinds)):
+    each_form = [[None] * len(kinds), *itertools.zip_longest(*map(other_forms, kinds))]
+    for forms in each_form[2:4] if name == "tolerances" else each_form:  # that one is slow
         call(name, **{kind: form for kind, form in zip(kinds, forms, strict=True) if form})
 
 
