@@ -50,6 +50,7 @@ class Rehearsal:
     arrival: Arrival = field(repr=False)
     effect: LineEffect | None
     perfect: Arrival | None = field(default=None, repr=False)
+    has_ideal_line: bool = True
 
 
 @dataclass(frozen=True, repr=False)
@@ -140,10 +141,12 @@ def rehearse(rig: EmulatedRig, build: Build) -> Rehearsal:
     calibrated, simulated = rig.lines()
     arrival = rig.arrival(calibrated)
     mismatches = find_mismatches(build.program, arrival)
-    if simulated == replace(calibrated, own_dac=True) and arrival.is_on_dac:
+    is_ideal = simulated == replace(calibrated, own_dac=True)
+    if is_ideal and arrival.is_on_dac:
         return Rehearsal(mismatches, arrival, None)
     real = rig.arrival(simulated)
-    return Rehearsal(mismatches, real, line_effect(build.program.intended, real.drive), arrival)
+    effect = line_effect(build.program.intended, real.drive)
+    return Rehearsal(mismatches, real, effect, arrival, is_ideal)
 
 
 def dry_run(

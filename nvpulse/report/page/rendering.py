@@ -56,7 +56,7 @@ def render(template: str, bench: Bench, uploads: Sequence[Playing], **content: A
         memory=_fullest(builds),
         channels=channel_data(uploads) if uploads else None,
         rehearsed=bool(rehearsals),
-        effect=rehearsals[0].effect if rehearsals else None,
+        effect=rehearsals[0].effect if rehearsals and not rehearsals[0].has_ideal_line else None,
         mismatches=[
             (number, mismatch)
             for number, upload in enumerate(uploads, start=1)

@@ -140,7 +140,10 @@ class _Shots:
 
     def __init__(self, upload: Playing, pool: _Pool) -> None:
         self.upload, self.pool, self.program = upload, pool, upload.build.program
-        self.arrival = upload.rehearsal.arrival if upload.rehearsal else None
+        rehearsal = upload.rehearsal
+        self.arrival = rehearsal.arrival if rehearsal else None
+        if rehearsal and rehearsal.has_ideal_line and rehearsal.perfect:
+            self.arrival = rehearsal.perfect  # the DAC's rounding would mark every pulse as wrong
         self.tick = self.arrival.drive.tick if self.arrival else self.program.settings.tick
         self.scale = int(self.program.settings.tick / self.tick)
         self.indices = range(len(self.program.shots))
@@ -154,7 +157,7 @@ class _Shots:
         """`tolerance` is None where the played drive is not expected to equal the intended."""
         tick, rehearsal = self.tick * 10**9, self.upload.rehearsal
         tolerance = None
-        if rehearsal and not rehearsal.effect:
+        if rehearsal and rehearsal.has_ideal_line:
             tolerance = rehearsal.arrival.resolution / 1e6 + 1.5 * 10**-self.pool.decimals
         return {"tickNs": [_whole(n) for n in tick.as_integer_ratio()], "tolerance": tolerance}
 
