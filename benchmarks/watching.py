@@ -57,6 +57,8 @@ def screenshot(db, path, choice="", size=(1280, 760)):
         show(browser, watcher.url + choice)
         browser.execute_async_script(WHEN_DRAWN, "#fit td, #curves figure + figure")
         time.sleep(1)  # for the fits of the runs that are laid over
+        # The folder of this database means nothing to a reader of the picture.
+        browser.execute_script("document.querySelector('p.small > code').hidden = true")
         browser.save_screenshot(str(path))
 
 

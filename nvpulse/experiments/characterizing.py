@@ -20,16 +20,16 @@ from nvpulse.experiments.storage.connection import DEFAULT_DATABASE
 from nvpulse.experiments.storage.listing import runs as list_runs
 from nvpulse.experiments.storage.record import decoded
 from nvpulse.files import write_atomically
-from nvpulse.files.outputs import FileKind, check_output
+from nvpulse.files.outputs import check_output
 from nvpulse.sequences import AXES
 from nvpulse.simulators.spins import Sample, load_sample
 from nvpulse.simulators.spins.cycle import axis_runs
+from nvpulse.simulators.spins.file_kind import SAMPLE_FILE
 from nvpulse.simulators.spins.keys import NITROGEN_DEPHASING
 from nvpulse.theory import axis_shares
 from nvpulse.types import Progress
 from nvpulse.units import format_quantity, format_time
 
-SAMPLE_FILE = FileKind("a sample", (".toml",), lambda path: bool(load_sample(path)))
 PROTOCOLS_READ = ("odmr", "ramsey", "rabi", "pulse-error", "t1", "echo", "decay")
 
 _DIPOLAR_WIDTH = 23e3

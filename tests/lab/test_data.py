@@ -174,10 +174,15 @@ def test_a_newer_format_is_refused(cli, tmp_path):
     ],
 )
 def test_every_protocol_is_fitted_stored_and_predicted(words, cli):
-    outcome = cli("run", *words.split(), "--draws", 16, "--averages", 1, "--json")
+    # A draw has one probe, and these two protocols see every lump in the line.
+    draws = 64 if words.startswith(("ramsey", "disorder-order")) else 16
+    outcome = cli("run", *words.split(), "--draws", draws, "--averages", 1, "--json")
     assert outcome.status == 0, outcome.json["problems"]
     loaded = predict(load_run())
-    assert loaded.to_dict()["fit"] == pytest.approx(outcome.json["fit"], rel=1e-3, abs=1e-5)
+    again = loaded.to_dict()["fit"]
+    assert again.keys() == outcome.json["fit"].keys()
+    for key, value in outcome.json["fit"].items():
+        assert again[key] == (value and pytest.approx(value, rel=1e-3, abs=1e-5))
     assert outcome.json["fit"].keys() == outcome.json["fit_error"].keys()
     values, errors = loaded.data.rows()
     assert (np.abs(values - loaded.prediction.rows()[0]) < 5 * errors).all()

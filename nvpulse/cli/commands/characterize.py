@@ -8,7 +8,7 @@ import typer
 from nvpulse.cli import options
 from nvpulse.cli.measuring import DEFAULT_DATABASE, Database
 from nvpulse.cli.output import emit, progress_bar, report_written
-from nvpulse.experiments.characterizing import SAMPLE_FILE, characterize
+from nvpulse.simulators.spins.file_kind import SAMPLE_FILE
 
 Runs = Annotated[
     str | None,
@@ -31,6 +31,8 @@ def command(
       nvpulse characterize -o diamond.toml
       nvpulse plot --sequence dirac2 --sample diamond.toml -o expected.png
     """
+    from nvpulse.experiments.characterizing import characterize
+
     numbers = runs and [options.parse_count(word, "--runs") for word in runs.split(",")]
     with progress_bar("Fitting") as progress:
         found = characterize(db, runs=numbers or None, progress=progress)
