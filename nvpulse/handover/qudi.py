@@ -22,6 +22,27 @@ def to_qudi(sequence: SequenceLike) -> str:
     Pulses follow qudi's `rabi_period`, unless the sequence is timed, has a t90 of its own, or
     counts τ between pulse centres. The laser, gate and sync lines are those that are set in qudi.
 
+    The method's fields in qudi:
+
+    - `tau`: the gap between pulse edges, not between pulse centres as in qudi's own methods.
+    - `t90`: 0 follows `rabi_period` / 4. It is fixed by `--t90`, engineered gaps or the sequence's
+      own t90.
+    - `cycles_start`, `cycles_step`, `num_of_points`: the cycle counts; the step starts as one
+      period.
+    - `prepare`: `x`, `y` or `z`.
+    - `alternating`: read in both signs.
+
+    Its limits:
+
+    - The microwave channel must be analog. qudi drops phases on a digital one, so the method
+      refuses it.
+    - Each distinct duration is rounded once to the sample rate, so equal gaps stay equal. Every
+      change goes to qudi's log. The rules are not checked again there: run `nvpulse check` with the
+      logged times.
+    - A pulse longer than `rabi_period` implies is played weaker, which assumes a linear amplifier.
+      No pulse exceeds `microwave_amplitude`.
+    - Engineered gaps suit one τ and t90, so the method refuses others.
+
     Args:
         sequence: A library name, a path, a `Sequence` or a `TimedSequence`.
 

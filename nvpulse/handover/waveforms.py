@@ -41,6 +41,9 @@ def to_samples(
     `i` and `q` are volts, and the rest 0 or 1 as the ports put them out, so that an active-low line
     rests at 1. What the grid changes is given as a warning.
 
+    A `.mat` file of them calls `i`, `q` and `switch` `I`, `Q` and `mw_switch`, and adds
+    `sample_rate_hz`.
+
     Args:
         sequence: A library name, a path, a `Sequence` or a `TimedSequence`.
         bench: A built-in bench, a bench file or a `Bench`.
@@ -64,6 +67,12 @@ def to_broadbean(
     starts: Iterable[str] = ("+x",),
 ) -> "broadbean.Sequence":
     """The same shots on a Tektronix bench's channels and markers, with cycles as repeats.
+
+    The broadbean `Sequence` needs a bench with one Tektronix AWG. Cycles stay repeats, and the last
+    element goes to the first. Set the AWG to the amplitudes that the sequence states. Make a file
+    from it with `makeSEQXFile(*sequence.outputForSEQXFile())`, because
+    `make_SEQX_from_forged_sequence` of QCoDeS 0.58 mixes up waveforms from the tenth element on. It
+    is tested with broadbean and QCoDeS.
 
     Args:
         sequence: A library name, a path, a `Sequence` or a `TimedSequence`.

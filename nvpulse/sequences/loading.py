@@ -52,6 +52,23 @@ def load(name_or_path: str | Path, *, unit: str | None = None) -> Sequence:
 
     Whatever had to be inferred is in the result's `notes`.
 
+    A frame matrix may be written in these ways:
+
+    - Layout: 4×N or N×4; three rows or columns mean equal gaps; in any order if labelled.
+    - Labels: `x`, `Fx`, `F_x`, `Sx`; `duration`, `length`, `gap`, `delay`, `tau`, `τ`, `time`,
+      `dt`; any case.
+    - Around it: titles, a footer, comments (`#`, `%`, `//`), empty rows, frame numbers, a column of
+      text.
+    - Separators: comma, semicolon, tab, spaces; Markdown and LaTeX tables; NumPy and MATLAB
+      literals.
+    - Numbers: `+1`, `1.0`, `−1`, `1/3`, `2,5`, `2τ`, `25 ns`; a blank is 0.
+    - Float noise: removed: 1e-9 in an axis entry, 1 part in 10¹² in a duration.
+    - JSON: a list of rows or of frame objects; or an object with `matrix`, or with `x`, `y`, `z`
+      and `duration`, beside `unit`, `tau`, `t90` and `name`.
+    - `.mat`, `.npz`: one matrix, with or without a `duration` vector beside it; or vectors `x`,
+      `y`, `z` and `duration`.
+    - Python: `Sequence.from_matrix` takes an array, nested lists, or a labelled pandas data frame.
+
     Args:
         name_or_path: A name from `library`, in any case and with any separators; a path; or `-`
             for standard input. `book.xlsx:Sheet` and `data.mat:variable` pick one of several.
