@@ -1,7 +1,10 @@
 """What the simulation expects of a stored run."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from nvpulse.errors import InputError
 from nvpulse.experiments.analysis.couplings import ideal_sweep
@@ -12,9 +15,10 @@ from nvpulse.experiments.recording import with_notes
 from nvpulse.experiments.result import Result
 from nvpulse.sequences import SequenceLike, TimedSequence
 from nvpulse.sequences.loading import as_sequence
-from nvpulse.simulators.spins import Sample, SampleLike, load_sample
+from nvpulse.simulators.spins import Sample, SampleLike, load_sample, simulate
 from nvpulse.simulators.spins.numerics import Numerics
 from nvpulse.types import Progress
+from nvpulse.units import format_time
 
 # So many that shot noise is a few parts in 100,000.
 _REPETITIONS = 10**12
@@ -82,7 +86,10 @@ def predict(
         ideal = ideal_sweep(
             expected.data, cycles, loaded, **numerics.to_dict() | {"engine": "auto"}
         )
-    return replace(result, prediction=expected.data, predicted_for=loaded, ideal=ideal)
+    noted = with_notes(record, *_size_notes(expected, loaded))
+    return replace(
+        result, record=noted, prediction=expected.data, predicted_for=loaded, ideal=ideal
+    )
 
 
 def _unmeasured_decay(
@@ -94,4 +101,27 @@ def _unmeasured_decay(
         sequence = own.timed(own.tau or sample.tau, own.t90 or sample.t90, shape=lab.bench.shape)
     expected = lab.run("decay", sequence, averages=1, repetitions=_REPETITIONS, progress=progress)
     note = "This is a prediction, without shot noise. Nothing was measured."
-    return replace(expected, record=with_notes(expected.record, note))
+    return replace(
+        expected, record=with_notes(expected.record, note, *_size_notes(expected, sample))
+    )
+
+
+def _size_notes(expected: Result, sample: Sample) -> Iterator[str]:
+    """How far a predicted polarization may be from that of the infinite diamond."""
+    record = expected.record
+    numerics = Numerics.from_dict({**(record.simulation or {}), "seed": record.seed or 0})
+    if record.protocol not in ("sweep", "decay") or not sample.is_infinite(numerics.spins):
+        return
+    cycles, timings = record.settings["cycles"], expected.played[0].timings
+    found = [simulate(each.timed, sample, cycles, **numerics.to_dict()) for each in timings]
+    if any(each.size_error is None for each in found):
+        yield "The prediction's error of size is not known for clusters this small."
+        return
+    worst = max(errors.max() for each in found for errors in (each.size_error or {}).values())
+    sampling = max(errors.max() for each in found for errors in each.error.values())
+    yield (
+        f"The prediction has an error of size of up to {worst:.2f}, "
+        f"and a sampling error of up to {sampling:.2f}."
+    )
+    if late := [time for each in found for time in each.time[~np.array(each.converged)]]:
+        yield f"From {format_time(min(late), 3)} on, the prediction is not converged in size."
