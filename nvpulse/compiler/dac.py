@@ -42,8 +42,10 @@ def tolerance(settings: Settings) -> float:
     """The share of a pulse's area that rounding may cost before pulses are dithered."""
     if settings.dac_tolerance is not None:
         return settings.dac_tolerance
-    # The correction of an imbalance is mostly smaller than one step.
-    return 0.01 if settings.calibration.imbalance == Imbalance() else 2e-4
+    # Rounding would undo a saved t90 or imbalance, which are mostly finer than one step. Other
+    # bench files keep the bytes that they have always compiled to.
+    calibration = settings.calibration
+    return 2e-4 if "t90" in calibration.measured or calibration.imbalance != Imbalance() else 0.01
 
 
 def area_error(each: RenderedPulse, settings: Settings, steps: Steps) -> float:

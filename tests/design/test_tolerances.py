@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import nvpulse as nv
 from nvpulse.design import tolerances
@@ -60,7 +61,11 @@ def test_a_train_of_equal_pulses_has_a_closed_form():
     # The switch is open for 50 ns, around a pulse of 40 ns.
     assert found.tolerances["offset"] == pytest.approx(0.002 * 40 / 50, rel=0.02)
     assert found.by_error["offset"].way == "+I"
-    assert [found.tolerances[name] for name in ("gain", "skew_deg", "rise_time_s")] == [None] * 3
+    assert [found.tolerances[name] for name in ("gain", "skew_deg")] == [None] * 2
+    # It cuts off the tails of slow edges, until the error of +0.2 % has become −0.4 %.
+    sigma = found.tolerances["rise_time_s"] / (2 * norm.ppf(0.9))
+    tail = sigma * norm.pdf(5e-9 / sigma) - 5e-9 * norm.sf(5e-9 / sigma)
+    assert 2 * tail / 40e-9 == pytest.approx(0.006, rel=0.1)
     assert (shares[0], shares[-1], sorted(shares)) == (0, 1, shares)
 
 

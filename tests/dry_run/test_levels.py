@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 
 import nvpulse as nv
 from nvpulse.compiler import Play, Shot
+from nvpulse.drivers.calibration import Origin, save_calibration
 from nvpulse.errors import LimitError
 from nvpulse.experiments.dry_run import dry_run, rehearse
 from nvpulse.experiments.emulated.rig import EmulatedRig
@@ -200,3 +201,12 @@ def test_a_dithered_pulse_turns_evenly():
     i = build.program.outputs[0].window().to_samples()[0]
     pulse = i[np.flatnonzero(i)[0] :][:3400]
     assert np.abs(np.cumsum(pulse) / pulse.sum() - np.arange(1, 3401) / 3400).max() < 0.02
+
+
+def test_the_dac_does_not_undo_a_saved_t90(bench_file):
+    """At 9.49 ns, pulses of 10 ns need 120.52 of the 8-bit DAC's levels: 0.4 % off."""
+    typed = nv.load_bench(bench_file(calibration={"t90": "9.49 ns"}))
+    assert nv.dry_run("xy4", typed, "pair", 1).rehearsals[0].effect.area > 1.003
+    save_calibration(typed, {"t90": 9.49e-9}, origin=Origin("rabi", 1, None, True))
+    effect = nv.dry_run("xy4", typed.path, "pair", 1).rehearsals[0].effect
+    assert effect is None or effect.area == pytest.approx(1, abs=3e-4)

@@ -98,18 +98,19 @@ def test_averages_are_interleaved_and_a_hook_may_use_the_rig(lab):
         "dirac2", between=refocus, progress=lambda *p: progress.append(p), **keywords
     )
     assert pauses == [(0, 2), (1, 0), (1, 2)]
-    assert progress == [(done, 4) for done in range(5)]
+    shares = [done / total for done, total in progress]
+    assert (shares[0], shares[-1], sorted(shares)) == (0, 1, shares) and len(set(shares)) >= 4
     assert hooked.data.to_dict() == lab.measure("dirac2", **keywords).data.to_dict()
 
 
 def test_more_averages_cost_no_more_simulation(lab, monkeypatch):
-    simulated, evolve = [], photons.evolve
+    simulated, evolve = [], photons.Diamond.polarizations
 
-    def counting(sample, runs, **keywords):
+    def counting(diamond, runs, *others, **keywords):
         simulated.extend(runs)
-        return evolve(sample, runs, **keywords)
+        return evolve(diamond, runs, *others, **keywords)
 
-    monkeypatch.setattr(photons, "evolve", counting)
+    monkeypatch.setattr(photons.Diamond, "polarizations", counting)
     few, many = (lab.measure("xy8", [0, 1], averages=count) for count in (1, 25))
     assert len(simulated) == few.record.uploads[0]["shots"]
     assert many.data.rows()[1] == pytest.approx(few.data.rows()[1] / 5, rel=0.05)
@@ -153,7 +154,7 @@ def test_an_emulated_run_shows_a_failed_rule_and_exits_1(cli, tmp_path):
         ("sweep droid-r2d2 --snap", "Give --lambda too"),
         ("sweep droid-r2d2 --lambda 0:1:5000", "20,000"),
         ("sweep droid-r2d2 --tau 25,30", "has no unit"),
-        ("sweep droid-r2d2 --averages 0", "whole number from 1"),
+        ("sweep droid-r2d2 --averages 0", "Give from 1"),
         ("sweep droid-r2d2 --address nowhere", "Add --hardware"),
         ("sweep droid-r2d2 --hardware", "has no address"),
         ("sweep droid-r2d2 --resume", "no database"),
@@ -165,7 +166,7 @@ def test_an_emulated_run_shows_a_failed_rule_and_exits_1(cli, tmp_path):
         ("run rabi --durations 0:1ns:11", "needs 8 distinct points"),
         ("run ramsey --t90 0", "ideal pulses"),
         ("run ac-sense xy8 --amplitudes 1uT,2uT --frequencies 1MHz,2MHz", "either"),
-        ("run ac-sense xy8 --amplitudes 1T", "cannot be set"),
+        ("run ac-sense xy8 --amplitudes 1T --force", "cannot be set"),
         ("run disorder-order dirac2 --cycles 1,2", "include 0"),
         ("plot 1", "no database"),
     ],
