@@ -149,11 +149,11 @@ def _smoothed(waveform: Waveform, sigma: float) -> Waveform:
     durations, angles = (part[waveform[0] > 0] for part in waveform)
     starts, whole = np.cumsum(durations) - durations, durations.sum()
     rates = angles / durations
-    jumps, reach = rates - np.roll(rates, 1), _CUTS_IN_SIGMAS * sigma
+    reach = _CUTS_IN_SIGMAS * sigma
     # Edges of the neighbouring cycles count too.
     laps = np.arange(-(more := math.ceil(8 * sigma / whole)), more + 1)
     edges = np.ravel(laps[:, None] * whole + starts)
-    jumps = np.concatenate([jumps] * len(laps))
+    jumps = np.tile(rates - np.roll(rates, 1), len(laps))
     lengths, areas = [], []
     for start, duration, rate in zip(starts, durations, rates, strict=True):
         inside = reach[reach < 0.45 * duration]
