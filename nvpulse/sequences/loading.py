@@ -69,6 +69,21 @@ def load(name_or_path: str | Path, *, unit: str | None = None) -> Sequence:
       `y`, `z` and `duration`.
     - Python: `Sequence.from_matrix` takes an array, nested lists, or a labelled pandas data frame.
 
+    These are refused as ambiguous, with rows and columns numbered as in the file. Each has a
+    remedy:
+
+    - a small matrix that reads both by rows and by columns: label it; in Python,
+      `frames_in="columns"`.
+    - bare durations like 25 or 2.5e-8: `--unit ns`, `--unit s` or `--unit tau`.
+    - `tau = 50` in a title or comment: add its unit.
+    - a unit that differs from `--unit`: drop one.
+    - `1,250` or `1.250`, where the other numbers do not show the decimal mark: `1250` or `1.2500`.
+    - values labelled `time` that only grow, like a clock: label them `duration`.
+    - numbers under an unknown label: rename or remove them.
+    - blanks for zero between spaces: write the zeros, or use commas or tabs.
+    - several worksheets or variables that could be the matrix: `book.xlsx:Sheet2`, `data.mat:F`.
+    - a formula with no saved result: save the workbook from a spreadsheet program.
+
     Args:
         name_or_path: A name from `library`, in any case and with any separators; a path; or `-`
             for standard input. `book.xlsx:Sheet` and `data.mat:variable` pick one of several.
