@@ -133,7 +133,8 @@ def characterize(
 
     Examples:
         >>> with nv.emulate(sample="dense-nv") as lab:
-        ...     _ = lab.run("odmr", db="today.db"), lab.run("echo", db="today.db")
+        ...     for protocol in (["odmr"], ["rabi"], ["decay", "xy8"]):
+        ...         _ = lab.run(*protocol, db="today.db")
         >>> 3 < nv.characterize("today.db").fit["density"] < 4.8
         True
     """

@@ -40,16 +40,16 @@ def test_a_days_calibrations_find_the_hidden_truth(name, path, tmp_path):
     sample, file = nv.load_sample(HIDDEN), tmp_path / "bench.yaml"
     with contextlib.ExitStack() as stack:
         if path == "hardware":
-            hardware = stack.enter_context(EmulatedHardware(name, Diamond(sample, draws=32)))
+            hardware = stack.enter_context(EmulatedHardware(name, Diamond(sample, draws=256)))
             lab = stack.enter_context(nv.connect(hardware.write(file)))
         else:
             shutil.copyfile(builtin_files("bench")[name], file)
-            lab = stack.enter_context(nv.emulate(file, sample, draws=32))
+            lab = stack.enter_context(nv.emulate(file, sample, draws=256))
         effort = {"averages": 1, "repetitions": 400 if path == "hardware" else 10**6}
         # With so many repetitions, the first two calibrations are enough.
         for protocol in list(SHORT_DAY)[: 4 if path == "hardware" else 2]:
             lab.calibrate(protocol, **SHORT_DAY[protocol], **effort)
-        sweep = lab.sweep("droid-r2d2", lambdas=[0, 1], snap=True, cycles=[16], **effort)
+        sweep = lab.sweep("droid-r2d2", lambdas=[0, 1], snap=True, cycles=[28], **effort)
     saved = load_bench(file).settings.calibration
     assert float(saved.resonance) == pytest.approx(2.873e9, abs=0.4e6)
     assert float(saved.t90) == pytest.approx(10e-9 / 1.05, rel=0.006)

@@ -63,7 +63,8 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
     found = fringes.solutions(x, y, error, pulses)
     solution = gate.accept(
         found,
-        signal="amplitude",
+        # A poor χ² widens the amplitude's error with the drive's, however plain the fringes are.
+        signal=None if _is_plain(y, error) else "amplitude",
         silence="no fringe stands out. Run odmr and rabi first.",
         wanted={"offset": max(0.02 / facts["t90"] / 4, 2e5)},
         quantities=[Quantity("offset", "detuning", "Hz")],
@@ -93,6 +94,11 @@ def fit(data: Data, facts: Mapping[str, Any]) -> Fit:
         left_open=() if "t2_star" in decay else ("t2_star", "exponent"),
         details={"hyperfine": hyperfine},
     )
+
+
+def _is_plain(y: Reals, error: Reals) -> bool:
+    """Whether the polarization is high, and so precise that no fit need vouch for it."""
+    return bool(np.hypot(*y).max() > max(0.5, 100 * error.max()))
 
 
 def _require_one_nearest(solution: Solution) -> None:
