@@ -53,7 +53,7 @@ def held_memory(averages: int) -> list[int]:
 
 def main() -> None:
     for label, size, rounds in (
-        ("4 spins × 200 draws (default)", {}, 3),
+        ("4 spins × 200 draws", {"spins": 4}, 3),
         ("7 spins × 100 draws", {"spins": 7}, 1),
     ):
         emulated(1, LAMBDAS[:1], draws=2, **size)  # imports and compiled kernels
