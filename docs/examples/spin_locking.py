@@ -1,4 +1,8 @@
-"""Spin locking: nvpulse run spin-lock --protocols spin_locking.py"""
+"""Spin locking: nvpulse run spin-lock --protocols spin_locking.py
+
+An emulated run needs a --sample that relaxes within the scan, like one with a `dephasing_time` of
+20 us. Locked spins of dense-nv hardly decay, and the fit then fails.
+"""
 
 import numpy as np
 
